@@ -1,0 +1,4 @@
+from sr3gpu.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,126 @@
+"""Checks on arguments. Every error names the argument and says what would be accepted."""
+
+import math
+import numbers
+import operator
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from sr3gpu._types import Array, Shape
+
+
+def number(value: Any, name: str) -> float:
+    """A finite real number, given as such or as a 0-d array."""
+    is_number = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+    if not is_number or isinstance(value, bool | np.complexfloating):
+        raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
+    if not math.isfinite(float(value)):
+        raise ValueError(f"{name} must be finite, not {float(value)}")
+    return float(value)
+
+
+def nonnegative(value: Any, name: str) -> float:
+    if (checked := number(value, name)) < 0:
+        raise ValueError(f"{name} must not be negative, but is {checked:g}")
+    return checked
+
+
+def positive(value: Any, name: str) -> float:
+    if (checked := number(value, name)) <= 0:
+        raise ValueError(f"{name} must be positive, but is {checked:g}")
+    return checked
+
+
+def integer(value: Any, name: str, least: int) -> int:
+    try:
+        checked = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, not {value!r}") from None
+    if checked < least:
+        raise ValueError(f"{name} must be at least {least}, but is {checked}")
+    return checked
+
+
+def choice(value: Any, name: str, options: tuple[str, ...]) -> None:
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+
+
+def shape(value: Any, name: str) -> Shape:
+    """A tuple of positive lengths; a single integer stands for a vector."""
+    lengths = tuple(value) if np.iterable(value) else (value,)
+    if not lengths:
+        raise ValueError(f"{name} must have at least one axis")
+    return tuple(integer(length, f"each length in {name}", 1) for length in lengths)
+
+
+def real_array(value: Any, name: str) -> Array:
+    """A float32 or float64 array in the namespace of `value`. Integers become floats."""
+    array = as_array(value, name)
+    xp = array_api_compat.array_namespace(array)
+    if array.dtype in (xp.float32, xp.float64):
+        return array
+    if xp.isdtype(array.dtype, "complex floating"):
+        raise TypeError(
+            f"{name} is complex, and only real problems are supported: "
+            "stack the real and imaginary parts"
+        )
+    if xp.isdtype(array.dtype, ("integral", "bool")):
+        device = array_api_compat.device(array)
+        defaults = xp.__array_namespace_info__().default_dtypes(device=device)
+        return xp.astype(array, defaults["real floating"])
+    raise TypeError(f"{name} has dtype {array.dtype}: convert it to float32 or float64")
+
+
+def as_array(value: Any, name: str) -> Array:
+    """An array as it is; lists and NumPy's subclasses as plain, native NumPy arrays."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise TypeError(f"{name} is a masked array: fill it, and give masked data a weight of 0")
+    if isinstance(value, np.ndarray | np.generic | list | tuple | range | numbers.Real):
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a rectangular array") from error
+        return array.astype(array.dtype.newbyteorder("="), copy=False)
+    if not array_api_compat.is_array_api_obj(value):
+        raise TypeError(f"{name} must be an array, not {type(value).__name__}")
+    return value
+
+
+def finite(array: Array, name: str) -> None:
+    xp = array_api_compat.array_namespace(array)
+    if not bool(xp.all(xp.isfinite(array))):
+        count = int(xp.count_nonzero(~xp.isfinite(array)))
+        raise ValueError(f"{name} must be finite, but holds {count} NaN or infinite value(s)")
+
+
+def same_place(array: Array, name: str, xp: Any, device: Any) -> None:
+    """Refuse an array that would have to be copied to where the data is."""
+    its_xp, its_device = array_api_compat.array_namespace(array), array_api_compat.device(array)
+    if its_xp is not xp or its_device != device:
+        raise ValueError(
+            f"{name} is {_place(its_xp, its_device)}, but the data is {_place(xp, device)}: "
+            "move them to the same library and device"
+        )
+
+
+def _place(xp: Any, device: Any) -> str:
+    return f"a {xp.__name__.removeprefix('array_api_compat.')} array on device {device}"
+
+
+def shapes_fit(given: Shape, wanted: Shape) -> bool:
+    """Equal, or one is the other flattened. A transposed shape does not fit."""
+    one_is_flat = len(given) == 1 or len(wanted) == 1
+    return given == wanted or (one_is_flat and math.prod(given) == math.prod(wanted))
+
+
+def shaped(array: Array, name: str, wanted: Shape, source: str) -> Array:
+    """`array` in the shape that `source`, a phrase such as "A returns", calls for."""
+    given = tuple(array.shape)
+    if not shapes_fit(given, wanted):
+        raise ValueError(f"{name} has shape {given}, but {source} shape {wanted}")
+    return (
+        array if given == wanted else array_api_compat.array_namespace(array).reshape(array, wanted)
+    )

@@ -1,0 +1,137 @@
+"""The back end for NumPy arrays: threaded, vectorised Numba loops that work in place."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+
+from sr3gpu._types import Array, Map, Scalar
+from sr3gpu.backends.cpu import differences, parallel_beam, shrinkage, vectors
+from sr3gpu.backends.cpu.threads import in_parallel, thread_count
+from sr3gpu.backends.records import LsqrScalars, ParallelRays, Threshold
+from sr3gpu.backends.reference import Backend
+
+
+class CpuBackend(Backend):
+    look_every = 1  # the host is the device, so a look costs nothing
+
+    def __init__(self, like: Array) -> None:
+        super().__init__(like)
+        self._real = self.dtype.type
+
+    def scalar(self, value: float) -> Scalar:
+        return self._real(value)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    def contiguous(self, array: Array) -> Array:
+        return np.require(array, self.dtype, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
+
+    def copy(self, x: Array, out: Array) -> Array:
+        np.copyto(out, x)
+        return out
+
+    def join(self, parts: Sequence[Array], out: Array) -> Array:
+        return out
+
+    def select(self, condition: Scalar, if_true: Scalar, if_false: Scalar) -> Scalar:
+        return if_true if condition else if_false
+
+    def ratio(self, numerator: Scalar, denominator: Scalar) -> Scalar:
+        return numerator / denominator if denominator else self._real(0)
+
+    def scale(self, a: Scalar | float, x: Array, out: Array) -> Array:
+        in_parallel(vectors.scale, x.size, self._real(a), x.ravel(), out.ravel())
+        return out
+
+    def multiply(self, x: Array, y: Array, out: Array) -> Array:
+        in_parallel(vectors.multiply, x.size, x.ravel(), y.ravel(), out.ravel())
+        return out
+
+    def axpby(self, a: Scalar | float, x: Array, b: Scalar | float, y: Array, out: Array) -> Array:
+        terms = self._real(a), x.ravel(), self._real(b), y.ravel()
+        in_parallel(vectors.axpby, x.size, *terms, out.ravel())
+        return out
+
+    def dot(self, x: Array, y: Array) -> Scalar:
+        return self._real(sum(in_parallel(vectors.dot, x.size, x.ravel(), y.ravel())))
+
+    def norm(self, x: Array) -> Scalar:
+        return self._root(in_parallel(vectors.dot, x.size, x.ravel(), x.ravel()))
+
+    def distance(self, x: Array, y: Array) -> Scalar:
+        return self._root(in_parallel(vectors.squared_distance, x.size, x.ravel(), y.ravel()))
+
+    def abs_sum(self, x: Array) -> Scalar:
+        return self._real(sum(in_parallel(vectors.abs_sum, x.size, x.ravel())))
+
+    def _root(self, squares: list[float]) -> Scalar:
+        return self._real(math.sqrt(sum(squares)))
+
+    def group_norms(self, v: Array, out: Array) -> Array:
+        groups = v.reshape(len(v), -1)
+        in_parallel(shrinkage.group_norms, out.size, groups, out.ravel(), cost=len(v))
+        return out
+
+    def soft_threshold(self, v: Array, threshold: Threshold, out: Array) -> Array:
+        high, low = map(self._real, threshold)
+        in_parallel(shrinkage.soft_threshold, v.size, v.ravel(), high, low, out.ravel())
+        return out
+
+    def group_shrink(self, v: Array, threshold: Threshold, out: Array) -> Array:
+        groups, shrunk = v.reshape(len(v), -1), out.reshape(len(v), -1)
+        count, (high, low) = groups.shape[1], map(self._real, threshold)
+        in_parallel(shrinkage.group_shrink, count, groups, high, low, shrunk, cost=len(v))
+        return out
+
+    def ball_threshold(self, v: Array, radius: float, guess: Threshold | None) -> Threshold:
+        return shrinkage.ball_threshold(v.ravel(), radius, guess)
+
+    def bidiagonalize(
+        self, product: Array, alpha: Scalar, u: Array, beta: Scalar
+    ) -> tuple[Array, Scalar]:
+        terms = self.ratio(1, alpha), product.ravel(), -self.ratio(alpha, beta), u.ravel()
+        return u, self._root(in_parallel(vectors.axpby_squared_norm, u.size, *terms))
+
+    def lsqr_advance(self, x: Array, w: Array, v: Array, s: LsqrScalars) -> tuple[Array, Array]:
+        weights = s.x_step, s.v_weight, s.w_weight
+        in_parallel(vectors.lsqr_advance, x.size, x.ravel(), w.ravel(), v.ravel(), *weights)
+        return x, w
+
+    def gradient(self, x: Array, out: Array) -> Array:
+        lengths, lines, stacked = _as_lines(x, out)
+        in_parallel(
+            differences.gradient, len(lines), lengths, lines, stacked, cost=stacked[:, 0].size
+        )
+        return out
+
+    def gradient_adjoint(self, g: Array, out: Array) -> Array:
+        lengths, lines, stacked = _as_lines(out, g)
+        cost = stacked[:, 0].size
+        in_parallel(differences.gradient_adjoint, len(lines), lengths, stacked, lines, cost=cost)
+        return out
+
+    def cosine_filter(self, gains: Array) -> Map:
+        gains = self.contiguous(gains)
+
+        def apply(x: Array, out: Array) -> Array:
+            workers = thread_count() if x.size > 1 << 16 else 1
+            cosines = scipy.fft.dctn(self.copy(x, out), overwrite_x=True, workers=workers)
+            cosines = self.multiply(gains, self.contiguous(cosines), out)
+            filtered = scipy.fft.idctn(cosines, overwrite_x=True, workers=workers)
+            return out if np.may_share_memory(filtered, out) else self.copy(filtered, out)
+
+        return apply
+
+    def projector(self, rays: ParallelRays) -> Map:
+        return parallel_beam.projector(rays, self.dtype)
+
+    def backprojector(self, rays: ParallelRays) -> Map:
+        return parallel_beam.backprojector(rays, self.dtype)
+
+
+def _as_lines(x: Array, gradient: Array) -> tuple[Array, Array, Array]:
+    lines = x.reshape(-1, x.shape[-1])
+    return np.array(x.shape[:-1], np.intp), lines, gradient.reshape(x.ndim, *lines.shape)

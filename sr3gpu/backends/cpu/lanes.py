@@ -1,0 +1,170 @@
+"""Explicit vectors for Numba: `LANES` numbers that move through +, − and × as one.
+
+They exist for `lookup`. Neighbouring rays read neighbouring pixels, so two plain loads and a
+shuffle can replace a gather at a fraction of its cost, and no compiler finds that by itself.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic, models, overload, register_model
+
+_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+_AVX512, _AVX2 = "+avx512f" in _FEATURES, "+avx2" in _FEATURES
+
+LANES = 16 if _AVX512 else 8
+WINDOW = 2 * LANES
+"""A *narrow* lookup has all its indices below this, and may read this many entries."""
+
+_INT = ir.IntType(32)
+_INDICES = ir.VectorType(_INT, LANES)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype} x {LANES})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, given: Any, wanted: Lanes) -> Any:
+    """Lanes as they are; a number rounded to their type and repeated in each."""
+    if isinstance(given, Lanes):
+        return value
+    blank = ir.Constant(context.get_value_type(wanted), ir.Undefined)
+    first = builder.insert_element(
+        blank, context.cast(builder, value, given, wanted.dtype), _INT(0)
+    )
+    return builder.shuffle_vector(first, blank, ir.Constant(_INDICES, None))
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
+    return builder.gep(context.make_array(array_type)(context, builder, array).data, [offset])
+
+
+def _load(builder: Any, address: Any, vector: Any) -> Any:
+    return builder.load(builder.bitcast(address, vector.as_pointer()), align=4, typ=vector)
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+
+def _define_arithmetic(operation: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        lanes = a if isinstance(a, Lanes) else b
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            left = _as_lanes(context, builder, args[0], a, lanes)
+            right = _as_lanes(context, builder, args[1], b, lanes)
+            return getattr(builder, instruction)(left, right, flags=("contract",))
+
+        return lanes(a, b), generate
+
+    @overload(operation, strict=False)
+    def choose(a: Any, b: Any) -> Any:
+        if isinstance(a, Lanes) or isinstance(b, Lanes):
+            return lambda a, b: apply(a, b)
+        return None
+
+
+_define_arithmetic(operator.add, "fadd")
+_define_arithmetic(operator.sub, "fsub")
+_define_arithmetic(operator.mul, "fmul")
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    """``array.flat[offset : offset + LANES]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        return _load(builder, _address(context, builder, array, *args), vector)
+
+    return Lanes(array.dtype)(array, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """``array.flat[offset : offset + LANES] = lanes``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, array, args[0], args[1])
+        builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, lanes), generate
+
+
+@intrinsic
+def positive_part(typing: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        zero = ir.Constant(args[0].type, None)
+        return builder.select(builder.fcmp_ordered(">", args[0], zero), args[0], zero)
+
+    return lanes(lanes), generate
+
+
+@intrinsic
+def whole_and_fraction(typing: Any, lanes: Any) -> Any:
+    """The two parts of numbers that are not negative."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = builder.fptosi(args[0], _INDICES)
+        fraction = builder.fsub(args[0], builder.sitofp(whole, args[0].type))
+        return context.make_tuple(builder, signature.return_type, [whole, fraction])
+
+    return types.Tuple([Lanes(types.int32), lanes])(lanes), generate
+
+
+@intrinsic
+def lookup(typing: Any, array: Any, offset: Any, indices: Any, narrow: Any) -> Any:
+    """``array.flat[offset + indices]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        address = _address(context, builder, array, args[0], args[1])
+        if array.dtype != types.float32 or not _AVX2:
+            return _gather(builder, address, args[2], vector)
+        result = cgutils.alloca_once(builder, vector)
+        with builder.if_else(args[3], likely=True) as (shuffled, gathered):
+            with shuffled:
+                builder.store(_shuffle(builder, address, args[2], vector), result)
+            with gathered:
+                builder.store(_gather(builder, address, args[2], vector), result)
+        return builder.load(result)
+
+    return Lanes(array.dtype)(array, types.intp, indices, types.boolean), generate
+
+
+def _gather(builder: Any, address: Any, indices: Any, vector: Any) -> Any:
+    result = ir.Constant(vector, ir.Undefined)
+    for lane in map(_INT, range(LANES)):
+        entry = builder.load(builder.gep(address, [builder.extract_element(indices, lane)]))
+        result = builder.insert_element(result, entry, lane)
+    return result
+
+
+def _shuffle(builder: Any, address: Any, indices: Any, vector: Any) -> Any:
+    low = _load(builder, address, vector)
+    high = _load(builder, builder.gep(address, [_INT(LANES)]), vector)
+    if _AVX512:
+        return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", vector, low, indices, high)
+    return builder.select(
+        builder.icmp_signed("<", indices, ir.Constant(_INDICES, [LANES] * LANES)),
+        _call(builder, "llvm.x86.avx2.permps", vector, low, indices),
+        _call(builder, "llvm.x86.avx2.permps", vector, high, indices),
+    )

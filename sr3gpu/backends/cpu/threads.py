@@ -1,0 +1,61 @@
+"""Compile loops, and share their range among threads.
+
+The loops release the GIL and run on an ordinary thread pool. Unlike ``prange``, that compiles
+quickly, survives ``fork``, and leaves no threads spinning against those of BLAS and the FFT.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+
+# Waking a thread costs about as much as streaming this many array entries.
+_WORK_PER_THREAD = 1 << 17
+
+
+def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    def compile_lazily(function: Callable[..., Any]) -> Any:
+        jit = functools.partial(numba.njit, nogil=True, error_model="numpy", **options)
+        try:
+            return jit(cache=True)(function)
+        except RuntimeError:  # no folder for the cache can be written, as in some containers
+            return jit(function)
+
+    return compile_lazily
+
+
+compiled = _compiler(fastmath=False)
+# Sums vectorise only if they may be reordered. NaN and infinity keep their meaning.
+compiled_sum = _compiler(fastmath={"reassoc", "contract", "nsz"})
+
+
+def thread_count() -> int:
+    """Follows ``NUMBA_NUM_THREADS`` and ``numba.set_num_threads``."""
+    return int(numba.get_num_threads())
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, thread_name_prefix="sr3gpu")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def in_parallel(loop: Callable[..., Any], count: int, *args: Any, cost: int = 1) -> list[Any]:
+    """The results of ``loop(start, stop, *args)`` over consecutive parts of ``range(count)``.
+
+    `cost` is the work for one index, in array entries.
+    """
+    parts = min(count, count * cost // _WORK_PER_THREAD)
+    if parts > 1:
+        parts = min(parts, thread_count())
+    if parts <= 1:
+        return [loop(0, count, *args)]
+    edges = [count * part // parts for part in range(parts + 1)]
+    others = [_pool().submit(loop, edges[i], edges[i + 1], *args) for i in range(1, parts)]
+    return [loop(0, edges[1], *args), *(other.result() for other in others)]

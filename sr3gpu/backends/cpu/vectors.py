@@ -1,0 +1,81 @@
+"""Fused loops over flat arrays. Sums are kept in float64.
+
+Each loop slices its part out first: an index that counts from 0 cannot be negative, which is
+what lets Numba vectorise it.
+"""
+
+import numpy as np
+
+from sr3gpu._types import Array
+from sr3gpu.backends.cpu.threads import compiled, compiled_sum
+
+
+@compiled
+def scale(start: int, stop: int, a: float, x: Array, out: Array) -> None:
+    x, out = x[start:stop], out[start:stop]
+    for i in range(x.size):
+        out[i] = a * x[i]
+
+
+@compiled
+def multiply(start: int, stop: int, x: Array, y: Array, out: Array) -> None:
+    x, y, out = x[start:stop], y[start:stop], out[start:stop]
+    for i in range(x.size):
+        out[i] = x[i] * y[i]
+
+
+@compiled
+def axpby(start: int, stop: int, a: float, x: Array, b: float, y: Array, out: Array) -> None:
+    x, y, out = x[start:stop], y[start:stop], out[start:stop]
+    for i in range(x.size):
+        out[i] = a * x[i] + b * y[i]
+
+
+@compiled_sum
+def dot(start: int, stop: int, x: Array, y: Array) -> float:
+    x, y, total = x[start:stop], y[start:stop], 0.0
+    for i in range(x.size):
+        total += np.float64(x[i]) * y[i]
+    return total
+
+
+@compiled_sum
+def squared_distance(start: int, stop: int, x: Array, y: Array) -> float:
+    x, y, total = x[start:stop], y[start:stop], 0.0
+    for i in range(x.size):
+        total += np.float64(x[i] - y[i]) ** 2
+    return total
+
+
+@compiled_sum
+def abs_sum(start: int, stop: int, x: Array) -> float:
+    x, total = x[start:stop], 0.0
+    for i in range(x.size):
+        total += abs(x[i])
+    return total
+
+
+@compiled_sum
+def axpby_squared_norm(start: int, stop: int, a: float, x: Array, b: float, y: Array) -> float:
+    x, y, total = x[start:stop], y[start:stop], 0.0
+    for i in range(x.size):
+        y[i] = value = a * x[i] + b * y[i]
+        total += np.float64(value) ** 2
+    return total
+
+
+@compiled
+def lsqr_advance(
+    start: int,
+    stop: int,
+    x: Array,
+    w: Array,
+    v: Array,
+    x_step: float,
+    v_weight: float,
+    w_weight: float,
+) -> None:
+    x, w, v = x[start:stop], w[start:stop], v[start:stop]
+    for i in range(x.size):
+        x[i] += x_step * w[i]
+        w[i] = v_weight * v[i] + w_weight * w[i]

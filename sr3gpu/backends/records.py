@@ -1,0 +1,78 @@
+"""The small records that every back end takes and returns."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sr3gpu._types import Scalar
+
+
+class Threshold(NamedTuple):
+    """A shrinkage threshold as the unevaluated sum ``high + low``.
+
+    One float cannot hold 1e20 − 1, the threshold that projects (1e20, 3) onto the unit ℓ1 ball.
+    """
+
+    high: Scalar | float
+    low: Scalar | float
+
+
+class LsqrScalars(NamedTuple):
+    """What LSQR carries from step to step, in the notation of Paige and Saunders."""
+
+    rho_bar: Scalar
+    phi_bar: Scalar  # ‖b − Ax‖
+    operator_norm: Scalar  # ‖A‖, estimated from below
+    error: Scalar  # the smaller of ‖r‖/‖b‖ and ‖Aᵀr‖/(‖A‖‖r‖)
+    steps: Scalar
+    active: Scalar  # 1 until the run has finished; from then on x stands still
+    x_step: Scalar  # x ← x + x_step·w
+    v_weight: Scalar  # w ← v_weight·v + w_weight·w
+    w_weight: Scalar
+
+
+@dataclass(frozen=True)
+class ParallelRays:
+    """Joseph's model of a parallel-beam scan, with one entry per view in each array.
+
+    Pixel (i, j) falls on detector column ``t = origin + i·row_step + j·column_step``, and its
+    weight in ray k is ``length · max(0, 1 − |t − k| / half_width)``.
+    """
+
+    image_shape: tuple[int, int]
+    detectors: int
+    origin: NDArray[np.float64]
+    row_step: NDArray[np.float64]
+    column_step: NDArray[np.float64]
+    half_width: NDArray[np.float64]
+    length: NDArray[np.float64]
+
+    @property
+    def sinogram_shape(self) -> tuple[int, int]:
+        return len(self.origin), self.detectors
+
+    @property
+    def reach(self) -> int:
+        """How many rays on each side of a pixel can touch it."""
+        return max(1, int(np.ceil(self.half_width.max() - 1e-13)))
+
+    def crossings(self) -> "Crossings":
+        """The same model seen from the rays, valid while half_width is the larger step."""
+        by_rows = np.abs(self.column_step) >= np.abs(self.row_step)
+        along = np.where(by_rows, self.column_step, self.row_step)
+        across = np.where(by_rows, self.row_step, self.column_step)
+        return Crossings(by_rows, -self.origin / along, 1 / along, -across / along)
+
+
+class Crossings(NamedTuple):
+    """Ray k crosses image line i at ``start + k·ray_step + i·line_step`` pixels along it.
+
+    The lines are the rows where `by_rows` is true, and otherwise the columns.
+    """
+
+    by_rows: NDArray[np.bool_]
+    start: NDArray[np.float64]
+    ray_step: NDArray[np.float64]
+    line_step: NDArray[np.float64]

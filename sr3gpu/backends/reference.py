@@ -1,0 +1,229 @@
+"""The back ends' interface, written in the Array API.
+
+This is the path for any namespace, and the definition that tuned back ends are tested against.
+"""
+
+import math
+from collections.abc import Sequence
+
+import array_api_compat
+import numpy as np
+
+from sr3gpu._types import Array, Map, Scalar, Shape
+from sr3gpu.backends import reference_projector
+from sr3gpu.backends.records import LsqrScalars, ParallelRays, Threshold
+
+
+class Backend:
+    """Primitives on arrays of one namespace, device and dtype.
+
+    A primitive *may* store its result in `out`, so always use the value that it returns. That
+    lets one solver run in a fixed workspace on NumPy and CuPy, and on JAX's immutable arrays too.
+    `out` comes from `empty`; an elementwise primitive allows it to be one of the inputs.
+    Nothing here but `to_host` waits for the device.
+    """
+
+    look_every = 8
+    """Steps to queue before the host reads a scalar, which stalls a device."""
+
+    def __init__(self, like: Array) -> None:
+        self.xp = array_api_compat.array_namespace(like)
+        self.device = array_api_compat.device(like)
+        self.dtype = like.dtype
+        self.eps = float(self.xp.finfo(self.dtype).eps)
+
+    # Storage
+
+    def zeros(self, shape: Shape) -> Array:
+        return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def empty(self, shape: Shape) -> Array:
+        return self.xp.empty(shape, dtype=self.dtype, device=self.device)
+
+    def scalar(self, value: float) -> Scalar:
+        return self.xp.full((), value, dtype=self.dtype, device=self.device)
+
+    def from_host(self, array: np.ndarray) -> Array:
+        rounded = array.astype(np.float32 if self.dtype == self.xp.float32 else np.float64)
+        return self.xp.asarray(rounded, device=self.device)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        if array_api_compat.is_torch_array(array):
+            array = array.detach()
+        return np.from_dlpack(array, device="cpu")
+
+    def contiguous(self, array: Array) -> Array:
+        """`array` in this dtype, and in the layout that the other primitives need."""
+        return self.xp.astype(array, self.dtype, copy=False)
+
+    def copy(self, x: Array, out: Array) -> Array:
+        """A copy of `x`, whatever its layout and real dtype."""
+        return self.xp.astype(x, self.dtype, copy=True)
+
+    def split(self, flat: Array, shapes: Sequence[Shape]) -> list[Array]:
+        """Consecutive shaped views of a vector."""
+        parts, start = [], 0
+        for shape in shapes:
+            stop = start + math.prod(shape)
+            parts.append(self.xp.reshape(flat[start:stop], shape))
+            start = stop
+        return parts
+
+    def join(self, parts: Sequence[Array], out: Array) -> Array:
+        """The vector of `parts`, each computed with its view from ``split(out)`` as output."""
+        return self.xp.concat([self.xp.reshape(part, (-1,)) for part in parts])
+
+    # Scalars
+
+    def select(self, condition: Scalar, if_true: Scalar, if_false: Scalar) -> Scalar:
+        return self.xp.where(condition, if_true, if_false)
+
+    def ratio(self, numerator: Scalar, denominator: Scalar) -> Scalar:
+        """The quotient, or 0 where the denominator is 0: breakdown then changes nothing."""
+        vanishes = denominator == 0
+        quotient = numerator / self.xp.where(vanishes, self.xp.ones_like(denominator), denominator)
+        return self.xp.where(vanishes, self.xp.zeros_like(quotient), quotient)
+
+    # Vectors
+
+    def scale(self, a: Scalar | float, x: Array, out: Array) -> Array:
+        return a * x
+
+    def multiply(self, x: Array, y: Array, out: Array) -> Array:
+        return x * y
+
+    def axpby(self, a: Scalar | float, x: Array, b: Scalar | float, y: Array, out: Array) -> Array:
+        return a * x + b * y
+
+    def dot(self, x: Array, y: Array) -> Scalar:
+        return self.xp.sum(x * y)
+
+    def norm(self, x: Array) -> Scalar:
+        return self.xp.sqrt(self.dot(x, x))
+
+    def distance(self, x: Array, y: Array) -> Scalar:
+        return self.norm(x - y)
+
+    def abs_sum(self, x: Array) -> Scalar:
+        return self.xp.sum(self.xp.abs(x))
+
+    # Shrinkage
+
+    def group_norms(self, v: Array, out: Array) -> Array:
+        """Euclidean norms along axis 0."""
+        return self.xp.sqrt(self.xp.sum(v * v, axis=0))
+
+    def soft_threshold(self, v: Array, threshold: Threshold, out: Array) -> Array:
+        return self.xp.sign(v) * self._excess(self.xp.abs(v), threshold)
+
+    def group_shrink(self, v: Array, threshold: Threshold, out: Array) -> Array:
+        """Shorten each group along axis 0 by the threshold, down to zero."""
+        norms = self.xp.sqrt(self.xp.sum(v * v, axis=0))
+        return v * self.ratio(self._excess(norms, threshold), norms)
+
+    def ball_threshold(self, v: Array, radius: float, guess: Threshold | None) -> Threshold:
+        """The least t ≥ 0 with Σ max(|v| − t, 0) ≤ radius, for a radius above 0.
+
+        `guess` is an earlier result, given up by the caller; it can only change the time taken.
+        """
+        xp = self.xp
+        sizes = xp.sort(xp.abs(xp.reshape(v, (-1,))), descending=True, stable=False)
+        ranks = xp.astype(xp.arange(1, sizes.shape[0] + 1, device=self.device), self.dtype)
+        # The ℓ1 norm left by thresholding at each size. Summing the gaps avoids cancellation.
+        gaps = ranks[:-1] * (sizes[:-1] - sizes[1:])
+        left = xp.cumulative_sum(gaps, include_initial=True)
+        smallest_kept = xp.min(xp.where(left < radius, sizes, sizes[0]))
+        kept = xp.astype(sizes >= smallest_kept, self.dtype)
+        low = (xp.sum(kept * (sizes - smallest_kept)) - radius) / xp.sum(kept)
+        inside, zero = xp.sum(sizes) <= radius, self.scalar(0)
+        return Threshold(xp.where(inside, zero, smallest_kept), xp.where(inside, zero, low))
+
+    def _excess(self, sizes: Array, threshold: Threshold) -> Array:
+        return self.xp.maximum((sizes - threshold.high) - threshold.low, self.scalar(0))
+
+    # LSQR
+
+    def bidiagonalize(
+        self, product: Array, alpha: Scalar, u: Array, beta: Scalar
+    ) -> tuple[Array, Scalar]:
+        """Half a Golub–Kahan step on unnormalised vectors, which may overwrite `u`.
+
+        Given ``product = Av`` with ‖v‖ = α and ‖u‖ = β, returns Av/α − αu/β and its norm.
+        """
+        u = self.axpby(self.ratio(1, alpha), product, -self.ratio(alpha, beta), u, out=u)
+        return u, self.norm(u)
+
+    def lsqr_rotate(
+        self, old: LsqrScalars, alpha: Scalar, beta: Scalar, b_norm: Scalar, tol: Scalar
+    ) -> LsqrScalars:
+        """The plane rotation that eliminates β, and the stopping test that follows from it."""
+        xp, running = self.xp, old.active > 0
+        rho = xp.hypot(old.rho_bar, beta)
+        cosine, sine = self.ratio(old.rho_bar, rho), self.ratio(beta, rho)
+        rho_bar, phi_bar = -cosine * alpha, sine * old.phi_bar
+        operator_norm = xp.maximum(old.operator_norm, xp.maximum(alpha, rho))
+        error = xp.minimum(self.ratio(phi_bar, b_norm), self.ratio(xp.abs(rho_bar), operator_norm))
+        return LsqrScalars(
+            rho_bar=rho_bar,
+            phi_bar=self.select(running, phi_bar, old.phi_bar),
+            operator_norm=operator_norm,
+            error=self.select(running, error, old.error),
+            steps=old.steps + old.active,
+            active=self.select(error > tol, old.active, 0 * old.active),
+            x_step=old.active * self.ratio(cosine * old.phi_bar, rho),
+            v_weight=self.ratio(old.active, alpha),
+            w_weight=-old.active * self.ratio(sine * alpha, rho),
+        )
+
+    def lsqr_advance(self, x: Array, w: Array, v: Array, s: LsqrScalars) -> tuple[Array, Array]:
+        """The next iterate and search direction, which may overwrite `x` and `w`."""
+        return x + s.x_step * w, s.v_weight * v + s.w_weight * w
+
+    # Operators
+
+    def gradient(self, x: Array, out: Array) -> Array:
+        differences = []
+        for axis in range(x.ndim):
+            last = _along(x, axis, slice(-1, None))
+            differences.append(self.xp.concat([_along(x, axis, slice(1, None)), last], axis=axis))
+        return self.xp.stack(differences) - x
+
+    def gradient_adjoint(self, g: Array, out: Array) -> Array:
+        xp, total = self.xp, self.zeros(g.shape[1:])
+        for axis in range(g.shape[0]):
+            used = _along(g[axis, ...], axis, slice(None, -1))
+            edge = xp.zeros_like(_along(total, axis, slice(None, 1)))
+            total = total + xp.concat([edge, used], axis=axis) - xp.concat([used, edge], axis=axis)
+        return total
+
+    def cosine_filter(self, gains: Array) -> Map:
+        """The map that multiplies an array's DCT-II coefficients by `gains`."""
+        xp, shape = self.xp, gains.shape
+        axes = tuple(range(len(shape)))
+        # The DCT-II is the Fourier transform of the array's mirrored extension.
+        for axis in axes:
+            gains = xp.concat([gains, _along(gains, axis, slice(1))], axis=axis)
+            if axis != axes[-1]:
+                mirrored = xp.flip(_along(gains, axis, slice(1, -1)), axis=axis)
+                gains = xp.concat([gains, mirrored], axis=axis)
+
+        def apply(x: Array, out: Array) -> Array:
+            for axis in axes:
+                x = xp.concat([x, xp.flip(x, axis=axis)], axis=axis)
+            filtered = xp.fft.irfftn(gains * xp.fft.rfftn(x), s=x.shape, axes=axes)
+            return self.copy(filtered[tuple(map(slice, shape))], out)
+
+        return apply
+
+    def projector(self, rays: ParallelRays) -> Map:
+        return lambda image, out: reference_projector.project(self, rays, image)
+
+    def backprojector(self, rays: ParallelRays) -> Map:
+        return lambda sinogram, out: reference_projector.backproject(self, rays, sinogram)
+
+
+def _along(x: Array, axis: int, part: slice) -> Array:
+    start, stop, _ = part.indices(x.shape[axis])
+    if start >= stop:  # the standard leaves a slice that starts past the end undefined
+        start = stop = 0
+    return x[(slice(None),) * axis + (slice(start, stop), ...)]

@@ -1,0 +1,20 @@
+"""Linear operators on shaped arrays."""
+
+from sr3gpu.operators.adapters import as_operator
+from sr3gpu.operators.base import LinearOperator
+from sr3gpu.operators.bound import BoundOperator, identity, stack
+from sr3gpu.operators.gradient import Gradient
+from sr3gpu.operators.probes import check_adjoint
+from sr3gpu.operators.spectrum import Spectrum, spectrum
+
+__all__ = [
+    "BoundOperator",
+    "Gradient",
+    "LinearOperator",
+    "Spectrum",
+    "as_operator",
+    "check_adjoint",
+    "identity",
+    "spectrum",
+    "stack",
+]

@@ -1,0 +1,66 @@
+"""Matrices and other libraries' operators as ours, recognised without importing the libraries."""
+
+from typing import Any
+
+from sr3gpu import _checks
+from sr3gpu._types import Array
+from sr3gpu.backends import Backend
+from sr3gpu.operators.base import BuiltInOperator, LinearOperator
+from sr3gpu.operators.bound import BoundOperator
+
+
+def as_operator(given: Any, name: str) -> LinearOperator:
+    """Accept a 2-D array, a sparse matrix, or anything with `matvec` and `rmatvec`."""
+    if isinstance(given, LinearOperator):
+        return given
+    if hasattr(given, "matvec") and hasattr(given, "rmatvec"):
+        return _from_matvec(given, name)
+    is_sparse = hasattr(given, "tocsr")
+    try:
+        matrix = given if is_sparse else _checks.as_array(given, name)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a 2-D array, a sparse matrix or a linear operator, "
+            f"not {type(given).__name__}"
+        ) from None
+    if len(matrix.shape) != 2 or 0 in matrix.shape:
+        raise ValueError(f"{name} must be a matrix, but has shape {tuple(matrix.shape)}")
+    if is_sparse:
+        matrix = matrix.tocsr()
+    return _Matrix(matrix, matrix.data if is_sparse else matrix)
+
+
+def _from_matvec(given: Any, name: str) -> LinearOperator:
+    rows, columns = given.shape
+    # PyLops records the shapes that its flat vectors stand for.
+    in_shape, out_shape = getattr(given, "dims", columns), getattr(given, "dimsd", rows)
+
+    def adjoint(r: Array) -> Array:
+        try:
+            return given.rmatvec(r.reshape(-1))
+        except NotImplementedError as error:
+            raise TypeError(f"{name} has no adjoint: give it an rmatvec") from error
+
+    return LinearOperator(lambda x: given.matvec(x.reshape(-1)), adjoint, in_shape, out_shape)
+
+
+class _Matrix(BuiltInOperator):
+    def __init__(self, matrix: Any, entries: Array) -> None:
+        super().__init__((matrix.shape[1],), (matrix.shape[0],))
+        self._matrix, self._entries = matrix, entries
+
+    def _bind(self, backend: Backend, name: str) -> BoundOperator:
+        _checks.same_place(self._entries, name, backend.xp, backend.device)
+        _checks.finite(_checks.real_array(self._entries, name), name)
+        matrix = self._matrix
+        if matrix.dtype != backend.dtype:
+            is_dense = matrix is self._entries
+            matrix = backend.contiguous(matrix) if is_dense else matrix.astype(backend.dtype)
+        transpose = matrix.T
+        return BoundOperator(
+            backend,
+            lambda x, out: backend.copy(matrix @ x, out),
+            lambda r, out: backend.copy(transpose @ r, out),
+            self.in_shape,
+            self.out_shape,
+        )

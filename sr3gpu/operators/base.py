@@ -1,0 +1,104 @@
+"""The operator type."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from sr3gpu import _checks
+from sr3gpu._types import Array, Map, Shape
+from sr3gpu.backends import Backend, backend_for
+from sr3gpu.operators.bound import BoundOperator
+
+
+class LinearOperator:
+    """A linear map between shaped arrays, given by its action and that of its adjoint.
+
+    ``A @ x`` and ``A.T @ r`` keep the namespace, device and dtype of their input.
+
+    Args:
+        forward: Takes an array of `in_shape` to one of `out_shape`, and leaves it unchanged.
+        adjoint: The transpose of `forward`; `check_adjoint` tests that it is.
+    """
+
+    __array_ufunc__ = None  # makes NumPy refuse `array @ A` instead of building an object array
+
+    def __init__(
+        self,
+        forward: Callable[[Array], Array],
+        adjoint: Callable[[Array], Array],
+        in_shape: int | Shape,
+        out_shape: int | Shape,
+    ) -> None:
+        for name, function in [("forward", forward), ("adjoint", adjoint)]:
+            if not callable(function):
+                raise TypeError(f"{name} must be a function, not {type(function).__name__}")
+        self._forward, self._adjoint = forward, adjoint
+        self.in_shape = _checks.shape(in_shape, "in_shape")
+        self.out_shape = _checks.shape(out_shape, "out_shape")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the matrix that this stands for."""
+        return math.prod(self.out_shape), math.prod(self.in_shape)
+
+    @property
+    def T(self) -> LinearOperator:
+        return _Transpose(self)
+
+    def __matmul__(self, x: Array) -> Array:
+        x = _checks.real_array(x, "the operand")
+        x = _checks.shaped(x, "the operand", self.in_shape, "the operator takes")
+        backend = backend_for(x)
+        bound = self._bind(backend, "the operator")
+        return bound.forward(backend.contiguous(x), backend.empty(self.out_shape))
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.in_shape} → {self.out_shape}>"
+
+    def _bind(self, backend: Backend, name: str) -> BoundOperator:
+        """Prepare for repeated use on one back end. Errors call the operator `name`."""
+        return BoundOperator(
+            backend,
+            checked_map(backend, self._forward, self.out_shape, name),
+            checked_map(backend, self._adjoint, self.in_shape, f"the adjoint of {name}"),
+            self.in_shape,
+            self.out_shape,
+        )
+
+
+class BuiltInOperator(LinearOperator):
+    """An operator that implements `_bind` itself, instead of holding two functions."""
+
+    def __init__(self, in_shape: Shape, out_shape: Shape) -> None:
+        self.in_shape, self.out_shape = in_shape, out_shape
+
+
+class _Transpose(BuiltInOperator):
+    def __init__(self, original: LinearOperator) -> None:
+        super().__init__(original.out_shape, original.in_shape)
+        self._original = original
+
+    @property
+    def T(self) -> LinearOperator:
+        return self._original
+
+    def __repr__(self) -> str:
+        return f"{self._original!r}.T"
+
+    def _bind(self, backend: Backend, name: str) -> BoundOperator:
+        return self._original._bind(backend, name).transposed()
+
+
+def checked_map(
+    backend: Backend, function: Callable[[Array], Array], shape: Shape, name: str
+) -> Map:
+    """Someone else's function as a `Map`. It may return its input or a buffer, hence the copy."""
+    label = f"the output of {name}"
+
+    def apply(x: Array, out: Array) -> Array:
+        result = _checks.real_array(function(x), label)
+        _checks.same_place(result, label, backend.xp, backend.device)
+        return backend.copy(_checks.shaped(result, label, shape, "it should have"), out)
+
+    return apply

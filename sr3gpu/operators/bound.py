@@ -1,0 +1,76 @@
+"""Operators as solvers use them: tied to one back end, unchecked, and writing into workspace."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from sr3gpu._types import Array, Map, Scalar, Shape
+from sr3gpu.backends import Backend
+
+
+@dataclass(frozen=True)
+class BoundOperator:
+    backend: Backend
+    forward: Map
+    adjoint: Map
+    in_shape: Shape
+    out_shape: Shape
+    symbol: Callable[[], Array] | None = None
+    """Computes the eigenvalues of AᵀA, where the DCT-II diagonalises it or nearly does."""
+
+    def transposed(self) -> BoundOperator:
+        return BoundOperator(
+            self.backend, self.adjoint, self.forward, self.out_shape, self.in_shape
+        )
+
+    def on_shape(self, shape: Shape) -> BoundOperator:
+        """The same operator on inputs of another shape with as many entries."""
+        if shape == self.in_shape:
+            return self
+        reshape, own = self.backend.xp.reshape, self.in_shape
+        return replace(
+            self,
+            forward=lambda x, out: self.forward(reshape(x, own), out),
+            adjoint=lambda r, out: reshape(self.adjoint(r, reshape(out, own)), shape),
+            in_shape=shape,
+            symbol=None,
+        )
+
+    def with_rows_scaled(self, factors: Array) -> BoundOperator:
+        """diag(factors)·A."""
+        multiply, scaled = self.backend.multiply, self.backend.empty(self.out_shape)
+        symbol = self.symbol
+        return replace(
+            self,
+            forward=lambda x, out: multiply(factors, self.forward(x, out), out),
+            adjoint=lambda r, out: self.adjoint(multiply(factors, r, scaled), out),
+            symbol=symbol and (lambda: symbol() * self.backend.xp.mean(factors * factors)),
+        )
+
+
+def identity(backend: Backend, shape: Shape) -> BoundOperator:
+    return BoundOperator(
+        backend, backend.copy, backend.copy, shape, shape, lambda: backend.scalar(1)
+    )
+
+
+def stack(top: BoundOperator, weight: Scalar | float, bottom: BoundOperator) -> BoundOperator:
+    """[top; weight·bottom], whose output is one flat vector."""
+    backend, shapes = top.backend, [top.out_shape, bottom.out_shape]
+    scratch = backend.empty(top.in_shape)
+
+    def forward(x: Array, out: Array) -> Array:
+        upper, lower = backend.split(out, shapes)
+        upper = top.forward(x, upper)
+        lower = backend.scale(weight, bottom.forward(x, lower), out=lower)
+        return backend.join([upper, lower], out)
+
+    def adjoint(r: Array, out: Array) -> Array:
+        upper, lower = backend.split(r, shapes)
+        return backend.axpby(
+            1, top.adjoint(upper, out), weight, bottom.adjoint(lower, scratch), out
+        )
+
+    return BoundOperator(backend, forward, adjoint, top.in_shape, (sum(map(math.prod, shapes)),))

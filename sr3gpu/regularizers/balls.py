@@ -1,0 +1,73 @@
+"""Constraints: R is 0 inside a ball and infinite outside it, so the prox is a projection."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sr3gpu import _checks
+from sr3gpu._types import Array, Map, Scalar, Shape
+from sr3gpu.backends import Backend
+from sr3gpu.backends.records import Threshold
+from sr3gpu.regularizers.base import BoundRegularizer, Regularizer, prepared
+
+
+@dataclass(frozen=True)
+class Ball(Regularizer):
+    tau: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tau", _checks.nonnegative(self.tau, "tau"))
+
+    def __call__(self, y: Array) -> Scalar:
+        """0 inside the ball, give or take rounding, and infinity outside it."""
+        backend, y = prepared(y, "y")
+        inside = self._norm(backend, y) <= self.tau * (1 + 64 * backend.eps)
+        return backend.select(inside, backend.scalar(0), backend.scalar(math.inf))
+
+    def _bind(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+        zero = backend.scalar(0)
+        if self.tau == 0:
+            return BoundRegularizer(lambda v, step, out: backend.scale(0, v, out), lambda y: zero)
+        project = self._projection(backend, shape)
+        return BoundRegularizer(lambda v, step, out: project(v, out), lambda y: zero)
+
+    @abstractmethod
+    def _norm(self, backend: Backend, y: Array) -> Scalar: ...
+
+    @abstractmethod
+    def _projection(self, backend: Backend, shape: Shape) -> Map: ...
+
+
+class L1Ball(Ball):
+    """The constraint ‖y‖₁ ≤ τ."""
+
+    def _norm(self, backend: Backend, y: Array) -> Scalar:
+        return backend.abs_sum(y)
+
+    def _projection(self, backend: Backend, shape: Shape) -> Map:
+        threshold = _warm_search(backend, self.tau)
+        return lambda v, out: backend.soft_threshold(v, threshold(v), out)
+
+
+class L21Ball(Ball):
+    """The constraint that the Euclidean norms along axis 0 sum to at most τ."""
+
+    def _norm(self, backend: Backend, y: Array) -> Scalar:
+        return backend.abs_sum(backend.group_norms(y, backend.empty(y.shape[1:])))
+
+    def _projection(self, backend: Backend, shape: Shape) -> Map:
+        threshold, norms = _warm_search(backend, self.tau), backend.empty(shape[1:])
+        return lambda v, out: backend.group_shrink(v, threshold(backend.group_norms(v, norms)), out)
+
+
+def _warm_search(backend: Backend, radius: float) -> Callable[[Array], Threshold]:
+    """Find the ball's threshold for one vector after another, each time starting from the last."""
+    last = None
+
+    def search(v: Array) -> Threshold:
+        nonlocal last
+        last = backend.ball_threshold(v, radius, last)
+        return last
+
+    return search

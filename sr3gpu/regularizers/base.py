@@ -1,0 +1,72 @@
+"""What all regularisers share, and the adapter for users' own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from sr3gpu import _checks
+from sr3gpu._types import Array, Scalar, Shape
+from sr3gpu.backends import Backend, backend_for
+from sr3gpu.operators.base import checked_map
+
+
+@dataclass(frozen=True)
+class BoundRegularizer:
+    """A regulariser as solvers use it: tied to one back end and shape, with its own workspace."""
+
+    prox: Callable[[Array, float, Array], Array]  # (v, step, out); out may be v
+    value: Callable[[Array], Scalar]  # for points that prox returned, so 0 for a constraint
+    convex: bool = True
+
+
+class Regularizer(ABC):
+    def __call__(self, y: Array) -> Scalar:
+        """R(y)."""
+        backend, y = prepared(y, "y")
+        return self._bind(backend, tuple(y.shape)).value(y)
+
+    def prox(self, v: Array, step: float = 1.0) -> Array:
+        """The y that minimises ½‖y − v‖² + step·R(y)."""
+        backend, v = prepared(v, "v")
+        step = _checks.nonnegative(step, "step")
+        return self._bind(backend, tuple(v.shape)).prox(v, step, backend.empty(v.shape))
+
+    @abstractmethod
+    def _bind(self, backend: Backend, shape: Shape) -> BoundRegularizer: ...
+
+
+def prepared(array: Array, name: str) -> tuple[Backend, Array]:
+    array = _checks.real_array(array, name)
+    if array.ndim == 0 or 0 in array.shape:
+        raise ValueError(f"{name} must have an axis and an entry, but has shape {array.shape}")
+    backend = backend_for(array)
+    return backend, backend.contiguous(array)
+
+
+def bind_regularizer(reg: Any, backend: Backend, shape: Shape) -> BoundRegularizer:
+    """Accept one of ours, or any object with ``reg(y)`` and ``reg.prox(v, step)``."""
+    if isinstance(reg, type) or not (callable(reg) and callable(getattr(reg, "prox", None))):
+        raise TypeError(
+            "reg must be a regulariser such as L1(0.1), or an object with reg(y) and "
+            f"reg.prox(v, step), not {reg!r}"
+        )
+    # A user's subclass may have replaced either method, so it is called through them.
+    if isinstance(reg, Regularizer) and type(reg).__module__.startswith("sr3gpu."):
+        return reg._bind(backend, shape)
+
+    def prox(v: Array, step: float, out: Array) -> Array:
+        # A prox that works in place must not spoil the solver's v.
+        apply = checked_map(backend, lambda v: reg.prox(v, step), shape, "reg.prox")
+        return apply(backend.copy(v, out), out)
+
+    def value(y: Array) -> Scalar:
+        xp, given = backend.xp, reg(y)
+        given = xp.asarray(given, device=backend.device)
+        if given.dtype == xp.bool:  # some libraries' constraints answer whether y is feasible
+            return backend.scalar(0)
+        given = xp.reshape(xp.astype(given, backend.dtype), ())
+        # A projected point can miss its constraint by a rounding error.
+        return backend.select(given == xp.inf, backend.scalar(0), given[()])
+
+    return BoundRegularizer(prox, value, convex=getattr(reg, "convex", False) is True)

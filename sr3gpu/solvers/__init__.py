@@ -1,0 +1,1 @@
+"""Solvers. Each algorithm is an iterator of states, and one driver stops and records them all."""

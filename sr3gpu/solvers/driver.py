@@ -1,0 +1,111 @@
+"""The one loop that stops, records and reports every algorithm."""
+
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sr3gpu import _checks
+from sr3gpu._types import Array, Scalar
+from sr3gpu.backends import Backend
+from sr3gpu.solvers.progress import progress_bar
+from sr3gpu.solvers.result import ConvergenceWarning, Iterate, Result, Status
+
+Callback = Callable[[Iterate], Any]
+
+
+@dataclass(frozen=True)
+class State:
+    """An algorithm at its start or after a step. The next step may overwrite the arrays."""
+
+    x: Array
+    y: Array | None
+    inner_iterations: Scalar | int
+    measure: Callable[[], dict[str, Scalar]]  # an entry for the history, left on the device
+
+
+@dataclass(frozen=True)
+class Driver:
+    name: str
+    tol: float
+    max_iter: int
+    callback: Callback | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tol", _checks.nonnegative(self.tol, "tol"))
+        object.__setattr__(self, "max_iter", _checks.integer(self.max_iter, "max_iter", 0))
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a function, not {type(self.callback).__name__}")
+
+    def run(
+        self, backend: Backend, states: Iterator[State], look_every: int, advice: str
+    ) -> Result:
+        """Step until the error is within `tol`. The host reads one scalar at each look."""
+        records, looks, status = [], [], None
+        with progress_bar(self.name, self.tol, shown=self.progress) as show:
+            for iteration, state in enumerate(states):
+                interrupted = iteration > 0 and self._interrupts(backend, state, iteration)
+                if iteration % look_every and iteration < self.max_iter and not interrupted:
+                    continue
+                records.append(state.measure())
+                looks.append(iteration)
+                error = float(records[-1]["error"])
+                if not math.isfinite(error):
+                    raise FloatingPointError(
+                        f"{self.name} met NaN or infinity by iteration {iteration}: an operator "
+                        "or a prox returned one, or the problem's scale overflows this dtype"
+                    )
+                show(iteration, error)
+                if status := self._status(error, interrupted, iteration):
+                    break
+        assert status is not None, "algorithms never run out of states"
+        if status is Status.MAX_ITER:
+            warnings.warn(
+                f"{self.name} stopped after max_iter={self.max_iter} iterations with error "
+                f"{error:.1e}, above tol={self.tol:g}. {advice}",
+                ConvergenceWarning,
+                stacklevel=_levels_to_caller(),
+            )
+        return Result(
+            x=state.x,
+            y=state.y,
+            status=status,
+            iterations=iteration,
+            inner_iterations=int(state.inner_iterations),
+            history={"iteration": np.array(looks), **_columns(backend, records)},
+        )
+
+    def _status(self, error: float, interrupted: bool, iteration: int) -> Status | None:
+        if error <= self.tol:
+            return Status.CONVERGED
+        if interrupted:
+            return Status.CALLBACK
+        return Status.MAX_ITER if iteration == self.max_iter else None
+
+    def _interrupts(self, backend: Backend, state: State, iteration: int) -> bool:
+        if self.callback is None:
+            return False
+        x = backend.copy(state.x, backend.empty(state.x.shape))
+        return bool(self.callback(Iterate(x, iteration)))
+
+
+def _columns(backend: Backend, records: list[dict[str, Scalar]]) -> dict[str, np.ndarray]:
+    xp, batch = backend.xp, 64  # JAX compiles a stack anew for every length
+    entries = [value for record in records for value in record.values()]
+    stacks = [xp.stack(entries[i : i + batch]) for i in range(0, len(entries), batch)]
+    table = backend.to_host(xp.concat(stacks)).astype(np.float64).reshape(len(records), -1)
+    return dict(zip(records[0], table.T, strict=True))
+
+
+def _levels_to_caller() -> int:
+    """The `stacklevel` that blames a warning on the first frame outside this package."""
+    package, frame, level = Path(__file__).parents[1], sys._getframe(1), 1
+    while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -1,0 +1,138 @@
+"""LSQR (Paige and Saunders, 1982), matrix-free and with every scalar left on the device."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from sr3gpu import _checks
+from sr3gpu._types import Array, Map, Scalar
+from sr3gpu.backends.records import LsqrScalars
+from sr3gpu.operators import BoundOperator, as_operator, identity, stack
+from sr3gpu.solvers.driver import Callback, Driver, State
+from sr3gpu.solvers.problem import LeastSquares, least_squares
+from sr3gpu.solvers.result import Result
+
+
+class Lsqr:
+    """A workspace for LSQR runs on one operator: `start`, then `step` as often as wanted.
+
+    A run finishes on the device, unknown to the host. Steps after that leave x as it is, so the
+    answer does not depend on how seldom the host looks.
+
+    With a preconditioner M ≈ (AᵀA)⁻¹ = CCᵀ this is LSQR on AC, arranged to need only M. The
+    Golub–Kahan vectors stay unnormalised, u with norm β and v with norm α, which saves two passes.
+    """
+
+    def __init__(self, A: BoundOperator, preconditioner: Map | None = None) -> None:
+        self.A, self.backend, self._preconditioner = A, A.backend, preconditioner
+        self._u, self._Av = (A.backend.empty(A.out_shape) for _ in range(2))
+        self._p, self._w, self._Atu = (A.backend.empty(A.in_shape) for _ in range(3))
+
+    def start(self, x: Array, residual: Array, b_norm: Scalar, tol: Scalar) -> None:
+        """Begin at `x`, which the run takes over, given its residual b − Ax."""
+        backend, xp = self.backend, self.backend.xp
+        self.x, self._b_norm, self._tol = x, b_norm, tol
+        self._u = backend.copy(residual, self._u)
+        self._beta = beta = backend.norm(self._u)
+        self._p = backend.scale(backend.ratio(1, beta), self.A.adjoint(self._u, self._p), self._p)
+        v, alpha = self._precondition(backend.norm(self._p))
+        self._w = backend.scale(backend.ratio(1, alpha), v, self._w)
+
+        zero, one = backend.scalar(0), backend.scalar(1)
+        unfitted = backend.select(b_norm > 0, backend.ratio(beta, b_norm), one)
+        error = xp.minimum(unfitted, backend.ratio(alpha, alpha))
+        active = backend.select(error > tol, one, zero)
+        self.scalars = LsqrScalars(alpha, beta, alpha, error, zero, active, zero, zero, zero)
+
+    def step(self) -> None:
+        backend, A, alpha = self.backend, self.A, self._alpha
+        Av = A.forward(self._v, self._Av)
+        self._u, self._beta = backend.bidiagonalize(Av, alpha, self._u, self._beta)
+        Atu = A.adjoint(self._u, self._Atu)
+        self._p, length = backend.bidiagonalize(Atu, self._beta, self._p, alpha)
+        v, alpha = self._precondition(length)
+        self.scalars = backend.lsqr_rotate(self.scalars, alpha, self._beta, self._b_norm, self._tol)
+        self.x, self._w = backend.lsqr_advance(self.x, self._w, v, self.scalars)
+
+    def tighten(self, tol: float, A_norm: float) -> None:
+        """Just after `start`: aim for `tol`, or for 1% of the first ‖Aᵀr‖ if that is less."""
+        backend = self.backend
+        wanted = backend.xp.minimum(self._alpha / (100 * A_norm), backend.scalar(tol))
+        self._tol = backend.xp.maximum(wanted, backend.scalar(backend.eps))
+
+    def finish_if(self, condition: Scalar) -> None:
+        active = self.backend.select(condition, self.backend.scalar(0), self.scalars.active)
+        self.scalars = self.scalars._replace(active=active)
+
+    def _precondition(self, length: Scalar) -> tuple[Array, Scalar]:
+        """v = Mp and α = √⟨v, p⟩, given the plain length of p."""
+        if self._preconditioner is None:
+            self._v, self._alpha = self._p, length
+        else:
+            self._v = self._preconditioner(self._p, self._Atu)
+            self._alpha = self.backend.dot(self._v, self._p) ** 0.5
+        return self._v, self._alpha
+
+
+def lsqr(
+    A: Any,
+    b: Array,
+    *,
+    damp: float = 0.0,
+    x0: Array | None = None,
+    tol: float = 1e-8,
+    max_iter: int = 10_000,
+    callback: Callback | None = None,
+    preconditioner: Any = None,
+) -> Result:
+    """Minimise ‖Ax − b‖² + damp²‖x‖².
+
+    Args:
+        x0: A warm start. Unlike in SciPy, the damping stays centred on 0.
+        tol: Stop once ‖r‖ ≤ tol·‖b‖ or ‖Aᵀr‖ ≤ tol·‖A‖‖r‖, or at the precision of the dtype.
+        callback: Called with ``state.x`` and ``state.iteration``; a true answer stops the run.
+        preconditioner: A symmetric positive definite operator close to (AᵀA + damp²I)⁻¹.
+    """
+    driver = Driver("lsqr", tol, max_iter, callback)
+    damp = _checks.nonnegative(damp, "damp")
+    problem = least_squares(A, b, x0)
+    backend = problem.backend
+    driver = replace(driver, tol=max(driver.tol, backend.eps))
+    if preconditioner is not None:
+        preconditioner = _bind_preconditioner(preconditioner, problem.A)
+    if damp:
+        problem = _damped(problem, damp)
+
+    states = _states(problem, Lsqr(problem.A, preconditioner), backend.scalar(driver.tol))
+    advice = "Raise max_iter, or add damping or a preconditioner."
+    result = driver.run(backend, states, backend.look_every, advice)
+    return replace(result, iterations=result.inner_iterations)
+
+
+def _states(problem: LeastSquares, run: Lsqr, tol: Scalar) -> Iterator[State]:
+    def measure() -> dict[str, Scalar]:
+        residual, error = run.scalars.phi_bar, run.scalars.error
+        return {"objective": residual * residual / 2, "residual": residual, "error": error}
+
+    run.start(*problem.start(), problem.b_norm, tol)
+    while True:
+        yield State(run.x, None, run.scalars.steps, measure)
+        run.step()
+
+
+def _damped(problem: LeastSquares, damp: float) -> LeastSquares:
+    """[A; damp·I] and [b; 0]. Stacking, unlike a second rotation, suits any start."""
+    backend, shape = problem.backend, problem.A.in_shape
+    parts = [backend.xp.reshape(part, (-1,)) for part in (problem.b, backend.zeros(shape))]
+    A = stack(problem.A, damp, identity(backend, shape))
+    return replace(problem, A=A, b=backend.xp.concat(parts))
+
+
+def _bind_preconditioner(given: Any, A: BoundOperator) -> Map:
+    M = as_operator(given, "preconditioner")._bind(A.backend, "preconditioner")
+    if not all(_checks.shapes_fit(shape, A.in_shape) for shape in (M.in_shape, M.out_shape)):
+        raise ValueError(
+            f"preconditioner maps shape {M.in_shape} to {M.out_shape}, "
+            f"but A takes shape {A.in_shape}"
+        )
+    return M.on_shape(A.in_shape).transposed().on_shape(A.in_shape).adjoint

@@ -1,0 +1,57 @@
+"""What a solver hands back."""
+
+import enum
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sr3gpu._types import Array
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver ran out of iterations."""
+
+
+class Status(enum.StrEnum):
+    """Why a solver stopped."""
+
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    CALLBACK = "callback"
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """What a callback sees. `x` is a copy, so it may be kept."""
+
+    x: Array
+    iteration: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """A solution, in the namespace, device and dtype of the data.
+
+    Attributes:
+        x: The solution, in the input shape of A.
+        y: The regularised stand-in for Lx. It is y, not Lx, that is exactly sparse.
+        status: Why the solver stopped.
+        iterations: Outer steps.
+        inner_iterations: Krylov steps in all, each one product with A and one with Aᵀ.
+        history: NumPy arrays with an entry for each time that progress was measured:
+            ``"iteration"``, ``"objective"``, ``"residual"`` (‖Ax − b‖) and ``"error"``, the
+            figure that is compared with `tol`.
+        kappa: The κ that `sr3` used.
+    """
+
+    x: Array = field(repr=False)
+    y: Array | None = field(default=None, repr=False)
+    status: Status
+    iterations: int
+    inner_iterations: int
+    history: dict[str, np.ndarray] = field(repr=False)
+    kappa: float | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED

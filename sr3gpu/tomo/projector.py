@@ -1,0 +1,35 @@
+"""The projector as an operator."""
+
+from dataclasses import replace
+
+from sr3gpu._types import Shape
+from sr3gpu.backends import Backend
+from sr3gpu.operators import BoundOperator
+from sr3gpu.operators.base import BuiltInOperator
+from sr3gpu.operators.spectrum import impulse_symbol
+from sr3gpu.tomo.geometry import ParallelBeam, image_grid
+
+
+class Projector(BuiltInOperator):
+    """Line integrals by Joseph's method, matrix-free. ``A.T`` is the exact adjoint.
+
+    Args:
+        shape: The image's (rows, columns), or one number for a square. By default there are as
+            many of each as the geometry has detectors.
+        pixel_size: In the unit of the geometry's spacing; by default the pitch at the axis.
+    """
+
+    def __init__(
+        self,
+        geometry: ParallelBeam,
+        shape: int | Shape | None = None,
+        pixel_size: float | None = None,
+    ) -> None:
+        shape, self.pixel_size = image_grid(geometry, shape, pixel_size)
+        super().__init__(shape, geometry._sinogram_shape)
+        self.geometry, self._rays = geometry, geometry._rays(shape, self.pixel_size)
+
+    def _bind(self, backend: Backend, name: str) -> BoundOperator:
+        forward, adjoint = backend.projector(self._rays), backend.backprojector(self._rays)
+        bound = BoundOperator(backend, forward, adjoint, self.in_shape, self.out_shape)
+        return replace(bound, symbol=lambda: impulse_symbol(bound))

@@ -1,0 +1,78 @@
+import multiprocessing
+import os
+import platform
+import subprocess
+import sys
+import tracemalloc
+
+import numba
+import numpy as np
+import pytest
+
+import sr3gpu as sg
+from sr3gpu.backends import backend_for
+
+
+def test_long_float32_sums_are_accurate():
+    x = np.full(20_000_000, 0.1, np.float32)
+    assert backend_for(x).norm(x) == pytest.approx(0.1 * x.size**0.5, rel=1e-6)
+    assert sg.L1(1)(x) == pytest.approx(2e6, rel=1e-6)
+
+
+def projection(size=400):
+    A = sg.tomo.Projector(sg.tomo.ParallelBeam(np.linspace(0, 3, 9), size))
+    return A.T @ (A @ np.random.default_rng(0).random((size, size), np.float32))
+
+
+def test_projections_do_not_depend_on_the_thread_count():
+    threads, threaded = numba.get_num_threads(), projection()
+    numba.set_num_threads(1)
+    try:
+        np.testing.assert_array_equal(projection(), threaded)
+    finally:
+        numba.set_num_threads(threads)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_threads_survive_a_fork():
+    wanted = projection()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        np.testing.assert_array_equal(
+            pool.apply_async(sg.L1(0).prox, (np.tile(wanted, 4),)).get(60), np.tile(wanted, 4)
+        )
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 processors")
+@pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx,+avx2,+fma"), ("x86-64", "")])
+def test_narrower_vector_units_give_the_same_projections(tmp_path, cpu, features):
+    script = (
+        "import sys, numpy as np; from tests.backends.test_cpu import projection;"
+        "from sr3gpu.backends.cpu.lanes import LANES; assert LANES == 8;"
+        "np.save(sys.argv[1], projection(70))"
+    )
+    settings = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
+    environment = {**os.environ, **settings, "PYTHONPATH": os.pathsep.join(sys.path)}
+    subprocess.run([sys.executable, "-c", script, tmp_path / "x.npy"], env=environment, check=True)
+    np.testing.assert_allclose(np.load(tmp_path / "x.npy"), projection(70), rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "inexact-lsqr"])
+@pytest.mark.parametrize("reg", [sg.L21(1.0), sg.L21Ball(50.0)], ids=["penalty", "ball"])
+def test_iterations_allocate_nothing_large(method, reg, monkeypatch):
+    size, peaks = 384, []
+    A = sg.tomo.Projector(sg.tomo.ParallelBeam(np.linspace(0, 3, 4), size))
+    b = A @ np.random.default_rng(0).random((size, size), np.float32)
+
+    def watch(driver, backend, state, iteration):  # a callback would be handed a copy of x
+        if iteration == 2:
+            tracemalloc.start()
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        return iteration == 4
+
+    monkeypatch.setattr("sr3gpu.solvers.driver.Driver._interrupts", watch)
+    try:
+        sg.sr3(A, b, reg, sg.Gradient((size, size)), method=method, kappa=30)
+    finally:
+        tracemalloc.stop()
+    assert 0 < peaks[-1] < size * size * 4 / 2

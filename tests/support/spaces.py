@@ -1,0 +1,64 @@
+"""The array libraries, devices and dtypes that tests run on."""
+
+import contextlib
+from dataclasses import dataclass
+from typing import Any
+
+import array_api_compat
+import numpy as np
+import pytest
+
+DTYPES = ["float32", "float64"]
+
+
+@dataclass(frozen=True)
+class Space:
+    name: str
+    dtype: str
+    put_exactly: Any
+    get: Any
+
+    def put(self, array):
+        return self.put_exactly(np.array(array, self.dtype))
+
+    @property
+    def eps(self):
+        return float(np.finfo(self.dtype).eps)
+
+    def holds(self, array):
+        """Whether `array` has this space's type, device and dtype."""
+        like = self.put([0.0])
+        same_device = array_api_compat.device(array) == array_api_compat.device(like)
+        return type(array) is type(like) and same_device and array.dtype == like.dtype
+
+
+@contextlib.contextmanager
+def open_space(name, dtype):
+    if name == "numpy":
+        yield Space(name, dtype, np.asarray, np.asarray)
+    elif name == "strict":
+        import array_api_strict as xp
+
+        device = xp.Device("device1")
+        with xp.ArrayAPIStrictFlags(boolean_indexing=False, data_dependent_shapes=False):
+            yield Space(
+                name,
+                dtype,
+                lambda a: xp.asarray(a, device=device),
+                lambda a: np.from_dlpack(a.to_device(xp.Device("CPU_DEVICE"))),
+            )
+    elif name == "torch":
+        yield Space(name, dtype, pytest.importorskip("torch").asarray, lambda a: a.numpy())
+    elif name == "jax":
+        jax = pytest.importorskip("jax")
+        jax.config.update("jax_enable_x64", dtype == "float64")
+        yield Space(name, dtype, jax.numpy.asarray, np.asarray)
+
+
+def space_fixture(names):
+    @pytest.fixture(params=[(name, dtype) for name in names for dtype in DTYPES], ids="-".join)
+    def fixture(request):
+        with open_space(*request.param) as space:
+            yield space
+
+    return fixture
