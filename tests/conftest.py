@@ -5,6 +5,9 @@ import pytest
 
 from tests.support.spaces import space_fixture
 
+# PyLops fails to import beside a CuPy that has no cuBLAS.
+os.environ.setdefault("CUPY_PYLOPS", "0")
+
 space = space_fixture(["numpy", "strict", "torch", "jax"])
 tuned_space = space_fixture(["numpy"])
 

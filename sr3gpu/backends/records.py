@@ -33,6 +33,18 @@ class LsqrScalars(NamedTuple):
     w_weight: Scalar
 
 
+class Bracket(NamedTuple):
+    """What a line search on a convex φ has learnt. A descent is a value of −φ′."""
+
+    near: Scalar  # the longest step known to fall short of the minimum
+    near_descent: Scalar
+    far: Scalar  # the shortest step known to pass it
+    far_descent: Scalar  # negative, or 0 while there is no such step
+    gain: Scalar  # at most φ(0) − φ(near)
+    trial: Scalar  # the secant's estimate of the minimum
+    step: Scalar  # the same, cut back to where φ is certain not to exceed φ(0)
+
+
 @dataclass(frozen=True)
 class ParallelRays:
     """Joseph's model of a parallel-beam scan, with one entry per view in each array.

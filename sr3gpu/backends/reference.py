@@ -11,7 +11,7 @@ import numpy as np
 
 from sr3gpu._types import Array, Map, Scalar, Shape
 from sr3gpu.backends import reference_projector
-from sr3gpu.backends.records import LsqrScalars, ParallelRays, Threshold
+from sr3gpu.backends.records import Bracket, LsqrScalars, ParallelRays, Threshold
 
 
 class Backend:
@@ -178,6 +178,29 @@ class Backend:
     def lsqr_advance(self, x: Array, w: Array, v: Array, s: LsqrScalars) -> tuple[Array, Array]:
         """The next iterate and search direction, which may overwrite `x` and `w`."""
         return x + s.x_step * w, s.v_weight * v + s.w_weight * w
+
+    # Line search
+
+    def narrow_bracket(self, old: Bracket, descent: Scalar, curvature: Scalar) -> Bracket:
+        """Take in the descent found at ``old.trial``, given a bound on the curvature."""
+        xp, short, t = self.xp, descent >= 0, old.trial
+        fall = old.near_descent - descent
+        gained = (t - old.near) * descent + fall * self.ratio(fall, curvature) / 2
+        near = self.select(short, t, old.near)
+        near_descent = self.select(short, descent, old.near_descent)
+        far = self.select(short, old.far, t)
+        far_descent = self.select(short, old.far_descent, descent)
+        gain = self.select(short, old.gain + gained, old.gain)
+
+        between = (far - near) * self.ratio(near_descent, near_descent - far_descent)
+        beyond = (t - old.near) * self.ratio(descent, xp.maximum(fall, descent / 8))
+        advance = self.select(far_descent < 0, between, beyond)
+        # The gain is kept as long as the steepest climb that φ could make has not used it up.
+        safe = self.ratio(near_descent, curvature)
+        by_curvature = safe + xp.sqrt(safe * safe + 2 * self.ratio(xp.abs(gain), curvature))
+        by_slope = self.ratio(gain + safe * near_descent / 2, -far_descent)
+        step = near + xp.minimum(advance, xp.maximum(by_curvature, by_slope))
+        return Bracket(near, near_descent, far, far_descent, gain, near + advance, step)
 
     # Operators
 

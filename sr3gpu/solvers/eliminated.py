@@ -13,6 +13,7 @@ from collections.abc import Iterator
 
 from sr3gpu._types import Scalar
 from sr3gpu.solvers.driver import State
+from sr3gpu.solvers.line_search import line_search
 from sr3gpu.solvers.optimality import assess, relaxed_objective
 from sr3gpu.solvers.problem import Problem
 
@@ -37,6 +38,11 @@ def eliminated_states(problem: Problem, kappa: float) -> Iterator[State]:
         objective = relaxed_objective(problem, kappa, r, Lx, y)
         return assess(problem, kappa, objective, y, data_pull, prior_pull)
 
+    def descent_at(t: Scalar) -> Scalar:
+        moved = backend.axpby(1, Lx, t, Lp, out=scratch)
+        y_change = backend.axpby(1, prox(moved, 1 / kappa, moved), -1, y, out=moved)
+        return descent - t * curvature + kappa * backend.dot(Lp, y_change)
+
     for step in itertools.count():
         y = prox(Lx, 1 / kappa, y)
         data_pull = A.adjoint(r, data_pull)
@@ -51,18 +57,9 @@ def eliminated_states(problem: Problem, kappa: float) -> Iterator[State]:
         p, last_slope = backend.axpby(1, smoothed, beta, p, out=p), slope
 
         Ap, Lp = A.forward(p, Ap), L.forward(p, Lp)
-        descent, data_curvature = backend.dot(downhill, p), backend.dot(Ap, Ap)
-        # The coupling curves by at most κ, so this step is never too long.
-        safe = backend.ratio(descent, data_curvature + kappa * backend.dot(Lp, Lp))
-        trial = stretch * safe
-        moved = backend.axpby(1, Lx, trial, Lp, out=scratch)
-        y = backend.axpby(1, prox(moved, 1 / kappa, moved), -1, y, out=y)
-        bend = backend.dot(Lp, Lp) - backend.ratio(backend.dot(Lp, y), trial)
-        secant = backend.ratio(descent, data_curvature + kappa * abs(bend))
-        stretch = backend.xp.minimum(
-            backend.xp.maximum(backend.ratio(secant, safe), backend.scalar(1)), 4 * stretch
-        )
-        t = stretch * safe
+        descent = backend.dot(downhill, p)
+        curvature = backend.dot(Ap, Ap) + kappa * backend.dot(Lp, Lp)
+        t, stretch = line_search(backend, descent_at, descent, curvature, stretch)
         x = backend.axpby(1, x, t, p, out=x)
         r = backend.axpby(1, r, -t, Ap, out=r)
         Lx = backend.axpby(1, Lx, t, Lp, out=Lx)

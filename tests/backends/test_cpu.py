@@ -60,19 +60,20 @@ def test_narrower_vector_units_give_the_same_projections(tmp_path, cpu, features
 @pytest.mark.parametrize("method", ["auto", "inexact-lsqr"])
 @pytest.mark.parametrize("reg", [sg.L21(1.0), sg.L21Ball(50.0)], ids=["penalty", "ball"])
 def test_iterations_allocate_nothing_large(method, reg, monkeypatch):
-    size, peaks = 384, []
+    size, peaks = 256, []
     A = sg.tomo.Projector(sg.tomo.ParallelBeam(np.linspace(0, 3, 4), size))
     b = A @ np.random.default_rng(0).random((size, size), np.float32)
 
     def watch(driver, backend, state, iteration):  # a callback would be handed a copy of x
-        if iteration == 2:
+        if iteration == 1:
             tracemalloc.start()
         peaks.append(tracemalloc.get_traced_memory()[1])
-        return iteration == 4
+        return iteration == 3
 
+    monkeypatch.setattr("sr3gpu.solvers.alternating._EPSILON", 1e-2)
     monkeypatch.setattr("sr3gpu.solvers.driver.Driver._interrupts", watch)
     try:
-        sg.sr3(A, b, reg, sg.Gradient((size, size)), method=method, kappa=30)
+        sg.sr3(A, b, reg, sg.Gradient((size, size)), method=method, kappa=3)
     finally:
         tracemalloc.stop()
     assert 0 < peaks[-1] < size * size * 4 / 2

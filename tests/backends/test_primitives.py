@@ -18,7 +18,7 @@ PRIMITIVES = {
     "multiply": lambda k, x, y, s: k.multiply(x, y, out=y),
     "axpby": lambda k, x, y, s: k.axpby(s, x, -2.5, y, k.empty(x.shape)),
     "axpby_in_place": lambda k, x, y, s: k.axpby(1, x, s, y, out=y),
-    "dot": lambda k, x, y, s: k.dot(k.multiply(x, y, out=x), k.multiply(x, x, out=y) * 0 + x),
+    "dot": lambda k, x, y, s: k.dot(x, x + y / 2),
     "norm": lambda k, x, y, s: k.norm(x),
     "distance": lambda k, x, y, s: k.distance(x, y),
     "abs_sum": lambda k, x, y, s: k.abs_sum(x),
