@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sr3gpu._types import Array
-from sr3gpu.backends import backend_for
+from sr3gpu.backends import to_host
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,7 +20,7 @@ def reconstructions(images: Mapping[str, Array]) -> Figure:
     """Titled images side by side, all on the grey scale of the first."""
     from matplotlib.figure import Figure
 
-    arrays = {title: backend_for(image).to_host(image) for title, image in images.items()}
+    arrays = {title: to_host(image) for title, image in images.items()}
     side = 4.5 if len(arrays) > 1 else 7.5
     figure = Figure(figsize=(side * len(arrays) + 1, side + 0.3), layout="constrained")
     low, high = np.percentile(next(iter(arrays.values())), [0.1, 99.9])

@@ -1,15 +1,17 @@
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
+from sr3gpu.cli import main
 from tests.support.spaces import space_fixture
 
 # PyLops fails to import beside a CuPy that has no cuBLAS.
 os.environ.setdefault("CUPY_PYLOPS", "0")
 
-space = space_fixture(["numpy", "strict", "torch", "jax"])
-tuned_space = space_fixture(["numpy"])
+space = space_fixture(["numpy", "strict", "torch", "jax", "gpu", "emulated"])
+tuned_space = space_fixture(["numpy", "gpu", "emulated", "emulated_backwards"])
 
 
 @pytest.fixture(scope="session")
@@ -20,3 +22,17 @@ def scans():
     if not folder.is_dir():
         pytest.skip("no measured scans: set SR3GPU_SCANS to their folder")
     return folder
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run the command line in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def invoke(*args):
+        with pytest.raises(SystemExit) as stop:
+            main([str(arg) for arg in args])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=stop.value.code, out=out, err=err)
+
+    return invoke

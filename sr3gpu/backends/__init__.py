@@ -1,11 +1,24 @@
 """The fused primitives, once per device. The input array decides which device."""
 
 import array_api_compat
+import numpy as np
 
 from sr3gpu._types import Array
+from sr3gpu.backends.devices import on_input_device
 from sr3gpu.backends.reference import Backend
 
-__all__ = ["Backend", "backend_for"]
+__all__ = ["Backend", "backend_for", "on_input_device", "to_host"]
+
+
+def to_host(array: Array) -> np.ndarray:
+    """Any array as a NumPy array, copied from its device if need be."""
+    if array_api_compat.is_cupy_array(array):
+        return array.get()
+    if array_api_compat.is_torch_array(array):
+        return array.detach().cpu().numpy()
+    if isinstance(array, np.ndarray | np.generic) or array_api_compat.is_jax_array(array):
+        return np.asarray(array)
+    return np.from_dlpack(array, device="cpu")
 
 
 def backend_for(array: Array) -> Backend:
@@ -14,4 +27,8 @@ def backend_for(array: Array) -> Backend:
         from sr3gpu.backends.cpu import CpuBackend
 
         return CpuBackend(array)
+    if array_api_compat.is_cupy_array(array):
+        from sr3gpu.backends.cuda import CudaBackend
+
+        return CudaBackend(array)
     return Backend(array)

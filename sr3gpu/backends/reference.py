@@ -20,7 +20,7 @@ class Backend:
     A primitive *may* store its result in `out`, so always use the value that it returns. That
     lets one solver run in a fixed workspace on NumPy and CuPy, and on JAX's immutable arrays too.
     `out` comes from `empty`; an elementwise primitive allows it to be one of the inputs.
-    Nothing here but `to_host` waits for the device.
+    Nothing here waits for the device.
     """
 
     look_every = 8
@@ -44,13 +44,10 @@ class Backend:
         return self.xp.full((), value, dtype=self.dtype, device=self.device)
 
     def from_host(self, array: np.ndarray) -> Array:
-        rounded = array.astype(np.float32 if self.dtype == self.xp.float32 else np.float64)
+        rounded = array.astype(
+            np.float32 if self.dtype == self.xp.float32 else np.float64, order="C"
+        )
         return self.xp.asarray(rounded, device=self.device)
-
-    def to_host(self, array: Array) -> np.ndarray:
-        if array_api_compat.is_torch_array(array):
-            array = array.detach()
-        return np.from_dlpack(array, device="cpu")
 
     def contiguous(self, array: Array) -> Array:
         """`array` in this dtype, and in the layout that the other primitives need."""

@@ -9,10 +9,13 @@ import click
 
 import sr3gpu
 from sr3gpu.cli.demo import demo
+from sr3gpu.cli.doctor import doctor
 from sr3gpu.cli.recon import recon
 
 
-@click.group(commands=[demo, recon], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[demo, doctor, recon], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(sr3gpu.__version__, prog_name="sr3gpu")
 def commands() -> None:
     """Total-variation CT reconstruction by the SR3 relaxation."""

@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from sr3gpu.backends.devices import cuda_obstacle
+
 
 class Number(click.FloatRange):
     """A finite number in a range."""
@@ -16,6 +18,17 @@ class Number(click.FloatRange):
         if not math.isfinite(number):
             self.fail(f"{value} is not a finite number.", param, ctx)
         return number
+
+
+def chosen_device(wanted: str) -> str:
+    """``"cpu"`` or ``"cuda"``, for the value of --device."""
+    obstacle = None if wanted == "cpu" else cuda_obstacle()
+    if obstacle is None:
+        return "cpu" if wanted == "cpu" else "cuda"
+    if wanted == "cuda":
+        raise ValueError(f"--device cuda is not possible, as {obstacle}; or use --device cpu")
+    click.echo(f"Using the CPU, as {obstacle}.", err=True)
+    return "cpu"
 
 
 def row_range(text: str | None, count: int) -> range:

@@ -8,7 +8,9 @@ import numpy as np
 
 import sr3gpu
 from sr3gpu import tomo
-from sr3gpu.cli.options import Number, row_range
+from sr3gpu.backends import to_host
+from sr3gpu.backends.devices import to_device
+from sr3gpu.cli.options import Number, chosen_device, row_range
 from sr3gpu.cli.outputs import Outputs
 from sr3gpu.tomo.reconstruction import METHODS
 
@@ -31,6 +33,9 @@ from sr3gpu.tomo.reconstruction import METHODS
 @click.option("--method", type=click.Choice(METHODS), default="sr3", show_default=True)
 @click.option("--size", type=click.IntRange(1), help="Pixels on a side. [default: detectors]")
 @click.option("--pixel-size", type=Number(0, min_open=True), help="[default: the detector's pitch]")
+@click.option(
+    "--device", type=click.Choice(["auto", "cpu", "cuda"]), default="auto", show_default=True
+)
 @click.option("--overwrite", is_flag=True, help="Replace earlier output.")
 def recon(
     path: Path,
@@ -42,6 +47,7 @@ def recon(
     method: str,
     size: int | None,
     pixel_size: float | None,
+    device: str,
     overwrite: bool,
 ) -> None:
     """Reconstruct SCAN, and write a .png preview and a .json report beside the output."""
@@ -56,18 +62,19 @@ def recon(
         )
     geometry = tomo.ParallelBeam(scan.angles[views], scan.shape[2], center)
 
+    device = chosen_device(device)
     sinograms, weights = scan.read(slice(chosen.start, chosen.stop), views)
     if masked := int(np.count_nonzero(weights == 0)):
         click.echo(f"Masked {masked} dead, dark or NaN values of {weights.size}.", err=True)
     results = [
         tomo.reconstruct(
-            sinograms[:, i],
+            to_device(sinograms[:, i], device),
             geometry,
             lam,
             size,
             pixel_size,
             method,
-            weights=weights[:, i],
+            weights=to_device(weights[:, i], device),
             progress=True,
         )
         for i in range(len(chosen))
@@ -78,12 +85,12 @@ def recon(
         "center": geometry.center,
         "lam": results[0].lam,
         "kappa": results[0].kappa,
-        "device": "cpu",
+        "device": device,
         "iterations": max(result.iterations for result in results),
         "converged": all(result.converged for result in results),
         "masked": masked,
         "seconds": round(time.perf_counter() - started, 3),
     }
     title = f"{scan.path.name}, row {chosen[len(chosen) // 2]}, {len(geometry.angles)} views"
-    outputs.write(np.stack([result.x for result in results]), title, report)
+    outputs.write(np.stack([to_host(result.x) for result in results]), title, report)
     click.echo(f"Wrote {', '.join(map(str, outputs.paths))}")

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from sr3gpu import _checks
 from sr3gpu._types import Array, Map, Shape
-from sr3gpu.backends import Backend, backend_for
+from sr3gpu.backends import Backend, backend_for, on_input_device
 from sr3gpu.operators.bound import BoundOperator
 
 
@@ -46,6 +46,7 @@ class LinearOperator:
     def T(self) -> LinearOperator:
         return _Transpose(self)
 
+    @on_input_device
     def __matmul__(self, x: Array) -> Array:
         x = _checks.real_array(x, "the operand")
         x = _checks.shaped(x, "the operand", self.in_shape, "the operator takes")

@@ -6,10 +6,11 @@ import numpy as np
 
 from sr3gpu import _checks
 from sr3gpu._types import Array, Shape
-from sr3gpu.backends import Backend, backend_for
+from sr3gpu.backends import Backend, backend_for, on_input_device
 from sr3gpu.operators.adapters import as_operator
 
 
+@on_input_device
 def check_adjoint(A: Any, *, like: Array | None = None, tol: float | None = None) -> float:
     """The dot test: compare ⟨Ax, r⟩ with ⟨x, Aᵀr⟩ for random x and r.
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from sr3gpu import _checks
 from sr3gpu._types import Array, Map, Scalar, Shape
-from sr3gpu.backends import Backend
+from sr3gpu.backends import Backend, on_input_device
 from sr3gpu.backends.records import Threshold
 from sr3gpu.regularizers.base import BoundRegularizer, Regularizer, prepared
 
@@ -19,6 +19,7 @@ class Ball(Regularizer):
     def __post_init__(self) -> None:
         object.__setattr__(self, "tau", _checks.nonnegative(self.tau, "tau"))
 
+    @on_input_device
     def __call__(self, y: Array) -> Scalar:
         """0 inside the ball, give or take rounding, and infinity outside it."""
         backend, y = prepared(y, "y")

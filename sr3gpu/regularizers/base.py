@@ -7,7 +7,7 @@ from typing import Any
 
 from sr3gpu import _checks
 from sr3gpu._types import Array, Scalar, Shape
-from sr3gpu.backends import Backend, backend_for
+from sr3gpu.backends import Backend, backend_for, on_input_device
 from sr3gpu.operators.base import checked_map
 
 
@@ -21,11 +21,13 @@ class BoundRegularizer:
 
 
 class Regularizer(ABC):
+    @on_input_device
     def __call__(self, y: Array) -> Scalar:
         """R(y)."""
         backend, y = prepared(y, "y")
         return self._bind(backend, tuple(y.shape)).value(y)
 
+    @on_input_device
     def prox(self, v: Array, step: float = 1.0) -> Array:
         """The y that minimises ½‖y − v‖² + step·R(y)."""
         backend, v = prepared(v, "v")

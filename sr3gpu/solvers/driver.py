@@ -12,7 +12,7 @@ import numpy as np
 
 from sr3gpu import _checks
 from sr3gpu._types import Array, Scalar
-from sr3gpu.backends import Backend
+from sr3gpu.backends import Backend, to_host
 from sr3gpu.solvers.progress import progress_bar
 from sr3gpu.solvers.result import ConvergenceWarning, Iterate, Result, Status
 
@@ -99,7 +99,7 @@ def _columns(backend: Backend, records: list[dict[str, Scalar]]) -> dict[str, np
     xp, batch = backend.xp, 64  # JAX compiles a stack anew for every length
     entries = [value for record in records for value in record.values()]
     stacks = [xp.stack(entries[i : i + batch]) for i in range(0, len(entries), batch)]
-    table = backend.to_host(xp.concat(stacks)).astype(np.float64).reshape(len(records), -1)
+    table = to_host(xp.concat(stacks)).astype(np.float64).reshape(len(records), -1)
     return dict(zip(records[0], table.T, strict=True))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from sr3gpu import _checks
 from sr3gpu._types import Array, Map, Scalar
+from sr3gpu.backends import on_input_device
 from sr3gpu.backends.records import LsqrScalars
 from sr3gpu.operators import BoundOperator, as_operator, identity, stack
 from sr3gpu.solvers.driver import Callback, Driver, State
@@ -74,6 +75,7 @@ class Lsqr:
         return self._v, self._alpha
 
 
+@on_input_device
 def lsqr(
     A: Any,
     b: Array,

@@ -5,6 +5,7 @@ from typing import Any
 
 from sr3gpu import _checks
 from sr3gpu._types import Array
+from sr3gpu.backends import on_input_device
 from sr3gpu.solvers.alternating import alternating_states
 from sr3gpu.solvers.driver import Callback, Driver
 from sr3gpu.solvers.eliminated import STEPS_PER_LOOK, eliminated_states
@@ -15,6 +16,7 @@ from sr3gpu.solvers.scales import automatic_kappa
 METHODS = ("auto", "lsqr", "inexact-lsqr")
 
 
+@on_input_device
 def sr3(
     A: Any,
     b: Array,

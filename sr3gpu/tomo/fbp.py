@@ -7,10 +7,11 @@ import numpy as np
 
 from sr3gpu import _checks
 from sr3gpu._types import Array, Shape
-from sr3gpu.backends import Backend, backend_for
+from sr3gpu.backends import Backend, backend_for, on_input_device
 from sr3gpu.tomo.geometry import ParallelBeam, checked_sinogram, image_grid
 
 
+@on_input_device
 def fbp(
     sinogram: Array,
     geometry: ParallelBeam,

@@ -8,7 +8,7 @@ import numpy as np
 
 from sr3gpu import _checks
 from sr3gpu._types import Array
-from sr3gpu.backends import backend_for
+from sr3gpu.backends import on_input_device, to_host
 from sr3gpu.backends.records import ParallelRays
 
 
@@ -89,17 +89,18 @@ def checked_sinogram(sinogram: Array, geometry: ParallelBeam) -> Array:
     return sinogram
 
 
+@on_input_device
 def _radians(given: Array) -> np.ndarray:
     angles = _checks.real_array(given, "angles")
     if angles.ndim != 1 or angles.shape[0] == 0:
         raise ValueError(f"angles must list one or more views, but has shape {tuple(angles.shape)}")
     _checks.finite(angles, "angles")
-    angles = np.array(backend_for(angles).to_host(angles), np.float64)
+    angles = np.array(to_host(angles), np.float64)
     angles.flags.writeable = False
     if (span := np.ptp(angles)) > 4 * math.pi + 0.01:
         warnings.warn(
             f"angles span {span:.4g} radians, or {span / math.tau:.0f} turns: "
             "if they are degrees, convert them with numpy.deg2rad",
-            stacklevel=3,
+            stacklevel=4,
         )
     return angles

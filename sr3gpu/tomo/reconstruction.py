@@ -6,7 +6,7 @@ import numpy as np
 
 from sr3gpu import _checks
 from sr3gpu._types import Array, Shape
-from sr3gpu.backends import backend_for
+from sr3gpu.backends import backend_for, on_input_device, to_host
 from sr3gpu.operators import Gradient
 from sr3gpu.regularizers import L21
 from sr3gpu.solvers.driver import Callback, Driver
@@ -29,6 +29,7 @@ class Reconstruction(Result):
     lam: float | None
 
 
+@on_input_device
 def reconstruct(
     sinogram: Array,
     geometry: ParallelBeam,
@@ -78,10 +79,10 @@ def _filled(sinogram: Array, weights: Array) -> Array:
     backend = backend_for(sinogram)
     weights = _checks.real_array(weights, "weights")
     _checks.same_place(weights, "weights", backend.xp, backend.device)
-    valid = backend.to_host(_checks.shaped(weights, "weights", sinogram.shape, "sinogram has") != 0)
+    valid = to_host(_checks.shaped(weights, "weights", sinogram.shape, "sinogram has") != 0)
     if valid.all():
         return sinogram
-    filled, columns = np.array(backend.to_host(sinogram)), np.arange(valid.shape[1])
+    filled, columns = np.array(to_host(sinogram)), np.arange(valid.shape[1])
     for view, known in zip(filled, valid, strict=True):
         view[:] = np.interp(columns, columns[known], view[known]) if known.any() else 0
     return backend.from_host(filled)

@@ -6,40 +6,17 @@ import scipy.fft
 
 import sr3gpu as sg
 from sr3gpu.backends import Backend, backend_for
-from sr3gpu.backends.records import LsqrScalars, Threshold
+from sr3gpu.backends.exercises import EXERCISES
+from sr3gpu.backends.records import Bracket, LsqrScalars
 
 REFERENCE = Backend(np.zeros(1))
-SIZES = [1, 31, 33, 257, 1500]
-THRESHOLD = Threshold(0.75, 2.0**-30)
-
-# Each takes a back end, two (3, n) arrays and a scalar.
-PRIMITIVES = {
-    "scale": lambda k, x, y, s: k.scale(s, x, out=x),
-    "multiply": lambda k, x, y, s: k.multiply(x, y, out=y),
-    "axpby": lambda k, x, y, s: k.axpby(s, x, -2.5, y, k.empty(x.shape)),
-    "axpby_in_place": lambda k, x, y, s: k.axpby(1, x, s, y, out=y),
-    "dot": lambda k, x, y, s: k.dot(x, x + y / 2),
-    "norm": lambda k, x, y, s: k.norm(x),
-    "distance": lambda k, x, y, s: k.distance(x, y),
-    "abs_sum": lambda k, x, y, s: k.abs_sum(x),
-    "ratio": lambda k, x, y, s: (k.ratio(s, s + s), k.ratio(1, s), k.ratio(s, k.scalar(0))),
-    "group_norms": lambda k, x, y, s: k.group_norms(x, k.empty(x.shape[1:])),
-    "soft_threshold": lambda k, x, y, s: k.soft_threshold(x, THRESHOLD, out=x),
-    "group_shrink": lambda k, x, y, s: k.group_shrink(x, THRESHOLD, out=x),
-    "ball": lambda k, x, y, s: k.soft_threshold(x, k.ball_threshold(x, 0.3 * x.size, None), y),
-    "bidiagonalize": lambda k, x, y, s: k.bidiagonalize(x, s, y, s + s),
-    "breakdown": lambda k, x, y, s: k.bidiagonalize(x, s, y, k.scalar(0)),
-    "lsqr_advance": lambda k, x, y, s: k.lsqr_advance(
-        x, y, x * y, LsqrScalars(*[s] * 7, -s, s * s)
-    ),
-    "cosine_filter": lambda k, x, y, s: k.cosine_filter(y)(x, k.empty(x.shape)),
-}
+SIZES = [1, 31, 33, 257, 1100]
 
 
 def assert_matches_reference(space, primitive, *arguments, scale=1.0):
     arguments = [np.asarray(argument, space.dtype) for argument in arguments]
     backend = backend_for(space.put([0]))
-    placed = [space.put(a) if a.ndim else backend.scalar(a) for a in arguments]
+    placed = [space.put(a) if a.ndim else backend.scalar(float(a)) for a in arguments]
     found = primitive(backend, *placed)
     wanted = primitive(REFERENCE, *(a.astype(np.float64) for a in arguments))
     if not isinstance(wanted, tuple):
@@ -51,12 +28,12 @@ def assert_matches_reference(space, primitive, *arguments, scale=1.0):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance)
 
 
-@pytest.mark.parametrize("name", PRIMITIVES)
+@pytest.mark.parametrize("name", EXERCISES)
 def test_primitive(tuned_space, name):
-    sizes = [*SIZES, 120_001] if tuned_space.name == "numpy" else SIZES  # enough for threads
+    sizes = [*SIZES, 120_001] if tuned_space.name in ("numpy", "gpu") else SIZES
     for size in sizes:
         x, y = np.random.default_rng(size).standard_normal((2, 3, size))
-        assert_matches_reference(tuned_space, PRIMITIVES[name], x, y, 0.7)
+        assert_matches_reference(tuned_space, EXERCISES[name], x, y, 0.7)
 
 
 @pytest.mark.parametrize("active", [0, 1])
@@ -67,6 +44,20 @@ def test_lsqr_rotation(tuned_space, active, alpha, beta, tol):
 
     old = [-1.5, 0.7, 2.5, 0.4, 3, active, 0.1, 0.2, 0.3]
     assert_matches_reference(tuned_space, rotate, *old, alpha, beta, 1.25, tol)
+
+
+@pytest.mark.parametrize("far_descent", [0, -0.5])
+@pytest.mark.parametrize("descent", [0.99, 0.3, 0, -0.01, -40])
+def test_bracket(tuned_space, far_descent, descent):
+    def narrow(backend, *scalars):
+        return backend.narrow_bracket(Bracket(*scalars[:7]), *scalars[7:])
+
+    assert_matches_reference(tuned_space, narrow, 0.5, 1, 4, far_descent, 0.6, 2, 2, descent, 3)
+
+
+def test_breakdown_divides_by_nothing(tuned_space):
+    x, y = np.random.default_rng(0).standard_normal((2, 33))
+    assert_matches_reference(tuned_space, lambda k, *args: k.bidiagonalize(*args), x, 0.7, y, 0)
 
 
 @pytest.mark.parametrize(

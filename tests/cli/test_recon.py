@@ -11,7 +11,7 @@ import sr3gpu as sg
 from tests.support.oracles import relative_error
 from tests.support.scans import DEGREES, TRUTH, counts, write_data_exchange
 
-SETTINGS = ["--lam", "1e-4", "--center", "15.5"]
+SETTINGS = ["--lam", "1e-4", "--center", "15.5", "--device", "cpu"]
 
 
 def read_h5(path):

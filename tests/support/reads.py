@@ -8,11 +8,16 @@ import array_api_strict
 def count_reads(monkeypatch):
     counts = collections.Counter()
     array_type = type(array_api_strict.zeros(1))
-    for name in ["__bool__", "__float__", "__int__", "__index__", "__dlpack__"]:
 
-        def counted(self, *args, name=name, original=getattr(array_type, name), **options):
+    def counted(name):
+        original = getattr(array_type, name)
+
+        def read(self, *args, **options):
             counts[name] += 1
             return original(self, *args, **options)
 
-        monkeypatch.setattr(array_type, name, counted)
+        return read
+
+    for name in ["__bool__", "__float__", "__int__", "__index__", "__dlpack__"]:
+        monkeypatch.setattr(array_type, name, counted(name))
     return counts

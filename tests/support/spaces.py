@@ -1,6 +1,8 @@
 """The array libraries, devices and dtypes that tests run on."""
 
 import contextlib
+import functools
+import importlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +10,11 @@ import array_api_compat
 import numpy as np
 import pytest
 
+from sr3gpu.backends.devices import cuda_obstacle
+from tests.support.emulator import emulated_cupy
+from tests.support.needs import need_compiler
+
+_cuda_obstacle = functools.cache(cuda_obstacle)
 DTYPES = ["float32", "float64"]
 
 
@@ -53,6 +60,18 @@ def open_space(name, dtype):
         jax = pytest.importorskip("jax")
         jax.config.update("jax_enable_x64", dtype == "float64")
         yield Space(name, dtype, jax.numpy.asarray, np.asarray)
+    elif name == "gpu":
+        if obstacle := _cuda_obstacle():
+            pytest.skip(f"no GPU: {obstacle}")
+        yield _cupy_space(name, dtype, importlib.import_module("cupy"))
+    else:
+        need_compiler()
+        with emulated_cupy(backwards=name == "emulated_backwards") as cupy:
+            yield _cupy_space(name, dtype, cupy)
+
+
+def _cupy_space(name, dtype, cupy):
+    return Space(name, dtype, cupy.asarray, lambda a: a.get())
 
 
 def space_fixture(names):

@@ -23,9 +23,6 @@ class CpuBackend(Backend):
     def scalar(self, value: float) -> Scalar:
         return self._real(value)
 
-    def to_host(self, array: Array) -> np.ndarray:
-        return np.asarray(array)
-
     def contiguous(self, array: Array) -> Array:
         return np.require(array, self.dtype, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
 

@@ -1,0 +1,23 @@
+// The bodies of the thresholding ElementwiseKernels. A threshold is the unevaluated sum high + low.
+// `Array` is CuPy's view of a whole array, in which member m of group i is at m * groups + i.
+
+// Serves the l1 penalty, with a threshold from the host, and the l1 ball, with one from ball.cu.
+__device__ inline real soft_threshold(real v, real high, real low) {
+  const real margin = (fabs(v) - high) - low;
+  return margin <= 0 ? real(0) : copysign(margin, v);
+}
+
+template <typename Array>
+__device__ real group_norm(const Array& v, count_t members, count_t groups, count_t i) {
+  real squares = 0;
+  for (count_t m = 0; m < members; ++m) squares += v[m * groups + i] * v[m * groups + i];
+  return sqrt(squares);
+}
+
+template <typename Array, typename Output>
+__device__ void group_shrink(const Array& v, count_t members, count_t groups, count_t i, real high,
+                             real low, Output& out) {
+  const real norm = group_norm(v, members, groups, i);
+  const real factor = ratio(soft_threshold(norm, high, low), norm);
+  for (count_t m = 0; m < members; ++m) out[m * groups + i] = factor * v[m * groups + i];
+}

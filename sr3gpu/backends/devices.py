@@ -1,0 +1,110 @@
+"""Which device there is, and how work gets onto it."""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import array_api_compat
+import numpy as np
+
+from sr3gpu._types import Array
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+_INSTALL = "install sr3gpu's cuda12 or cuda13 extra, whichever nvidia-smi shows"
+
+
+def on_input_device(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """CuPy works on the current GPU, so make that the one which holds the function's arrays."""
+
+    @functools.wraps(function)
+    def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        values: tuple[Any, ...] = (*args, *kwargs.values())
+        for value in values:
+            if array_api_compat.is_cupy_array(value):
+                with _on_gpu(value.device):
+                    return function(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return wrapper
+
+
+@contextlib.contextmanager
+def _on_gpu(device: Any) -> Iterator[None]:
+    import cupy
+
+    try:
+        with device:
+            yield
+    except cupy.cuda.memory.OutOfMemoryError as error:
+        raise MemoryError(
+            f"GPU {device.id} is too small for this problem. {error} Reduce the image size or the "
+            "number of views, use float32, or run on the CPU."
+        ) from error
+
+
+def cuda_obstacle() -> str | None:
+    """Why CUDA cannot be used, with the cure; or None if it can."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            import cupy
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            return f"CuPy is not installed: {_INSTALL}"
+        return f"CuPy does not load ({_summary(error)}): {_INSTALL}"
+    try:
+        if cupy.cuda.runtime.getDeviceCount() == 0:
+            return "CuPy sees no GPU: check CUDA_VISIBLE_DEVICES"
+    except Exception as error:
+        return f"CuPy finds no usable GPU ({_summary(error)}): install or update the NVIDIA driver"
+    try:
+        from sr3gpu.backends.cuda import CudaBackend
+
+        # This needs a context, the compiler, our source and cuFFT.
+        ones = cupy.ones((2, 2), np.float32)
+        backend = CudaBackend(ones)
+        float(backend.norm(backend.cosine_filter(ones)(ones, backend.empty((2, 2)))))
+    except Exception as error:
+        return f"the GPU cannot run a kernel ({_summary(error)}): free it, or {_INSTALL}"
+    return None
+
+
+def _summary(error: Exception) -> str:
+    lines = [line.strip() for line in str(error).splitlines() if any(map(str.isalpha, line))]
+    return lines[0] if lines else type(error).__name__
+
+
+def to_device(array: np.ndarray, device: str) -> Array:
+    """A host array on ``"cpu"``, or on the current ``"cuda"`` device."""
+    if device == "cpu":
+        return array
+    import cupy
+
+    with _on_gpu(cupy.cuda.Device()):
+        return cupy.asarray(array)
+
+
+def wait_for(array: Array) -> None:
+    """Return once all work queued for the array's GPU, if it has one, is done."""
+    if array_api_compat.is_cupy_array(array):
+        array.device.synchronize()
+
+
+def describe_gpus() -> list[str]:
+    import cupy
+
+    runtime = cupy.cuda.runtime
+    lines = [
+        f"CuPy {cupy.__version__}, CUDA runtime {runtime.runtimeGetVersion()}, "
+        f"driver {runtime.driverGetVersion()}"
+    ]
+    for index in range(runtime.getDeviceCount()):
+        gpu = runtime.getDeviceProperties(index)
+        lines.append(
+            f"GPU {index}: {gpu['name'].decode()}, sm_{gpu['major']}{gpu['minor']}, "
+            f"{gpu['totalGlobalMem'] / 2**30:.1f} GiB"
+        )
+    return lines

@@ -1,0 +1,51 @@
+"""A call of every primitive, so that one back end can be checked against another."""
+
+from collections.abc import Callable
+from typing import Any
+
+from sr3gpu._types import Array, Scalar
+from sr3gpu.backends.records import Bracket, LsqrScalars, Threshold
+from sr3gpu.backends.reference import Backend
+
+Exercise = Callable[[Backend, Array, Array, Scalar], Any]
+"""Takes two matrices of one shape, which it may overwrite, and a scalar between 0 and 1."""
+
+_THRESHOLD = Threshold(0.75, 2.0**-30)
+
+
+def _differences(backend: Backend, x: Array, y: Array, s: Scalar) -> tuple[Array, Array]:
+    gradient = backend.gradient(x, backend.empty((2, *x.shape)))
+    return gradient, backend.gradient_adjoint(gradient, y)
+
+
+def _ball(backend: Backend, x: Array, y: Array, s: Scalar) -> Array:
+    guess = backend.ball_threshold(y, 0.1 * y.size, None)
+    return backend.soft_threshold(x, backend.ball_threshold(x, 0.3 * x.size, guess), y)
+
+
+def _lsqr_scalars(s: Scalar) -> LsqrScalars:
+    return LsqrScalars(-s, 2 * s, 3 * s, s / 2, s, s / s, s / 3, -s / 4, s * s)
+
+
+EXERCISES: dict[str, Exercise] = {
+    "scale": lambda k, x, y, s: k.scale(s, x, out=x),
+    "multiply": lambda k, x, y, s: k.multiply(x, y, out=y),
+    "axpby": lambda k, x, y, s: k.axpby(s, x, -2.5, y, out=y),
+    "ratio": lambda k, x, y, s: (k.ratio(s, s + s), k.ratio(1, s), k.ratio(s, s - s)),
+    "dot": lambda k, x, y, s: k.dot(x, x + y / 2),
+    "norm": lambda k, x, y, s: k.norm(x),
+    "distance": lambda k, x, y, s: k.distance(x, y),
+    "abs_sum": lambda k, x, y, s: k.abs_sum(x),
+    "group_norms": lambda k, x, y, s: k.group_norms(x, k.empty(x.shape[1:])),
+    "soft_threshold": lambda k, x, y, s: k.soft_threshold(x, _THRESHOLD, out=x),
+    "group_shrink": lambda k, x, y, s: k.group_shrink(x, _THRESHOLD, out=x),
+    "ball_threshold": _ball,
+    "bidiagonalize": lambda k, x, y, s: k.bidiagonalize(x, s, y, s + s),
+    "lsqr_rotate": lambda k, x, y, s: k.lsqr_rotate(_lsqr_scalars(s), s, 2 * s, 3 * s, s / 100),
+    "lsqr_advance": lambda k, x, y, s: k.lsqr_advance(x, y, x * y, _lsqr_scalars(s)),
+    "narrow_bracket": lambda k, x, y, s: k.narrow_bracket(
+        Bracket(s, s, 4 * s, -s, s, 2 * s, s), s / 3, 5 * s
+    ),
+    "gradient": _differences,
+    "cosine_filter": lambda k, x, y, s: k.cosine_filter(y)(x, k.empty(x.shape)),
+}

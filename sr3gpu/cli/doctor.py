@@ -1,0 +1,111 @@
+"""`sr3gpu doctor`."""
+
+import importlib.metadata
+import os
+import platform
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import click
+import numpy as np
+
+import sr3gpu
+from sr3gpu import tomo
+from sr3gpu._types import Array
+from sr3gpu.backends import backend_for, devices, to_host
+from sr3gpu.backends.exercises import EXERCISES, Exercise
+from sr3gpu.tomo.phantom import shepp_logan
+
+_LIBRARIES = ("numpy", "scipy", "numba", "array-api-compat", "h5py", "tifffile")
+
+Check = Callable[[Array, Array], Any]
+
+
+@click.command()
+@click.option(
+    "--size", type=click.IntRange(8), default=511, show_default=True, help="Of the test images."
+)
+def doctor(size: int) -> int:
+    """Report devices and versions. On a GPU, check every kernel against the CPU and time it."""
+    from sr3gpu.backends.cpu.lanes import LANES
+    from sr3gpu.backends.cpu.threads import thread_count
+
+    click.echo(
+        f"sr3gpu {sr3gpu.__version__}, Python {platform.python_version()}, {platform.platform()}"
+    )
+    click.echo(", ".join(f"{name} {importlib.metadata.version(name)}" for name in _LIBRARIES))
+    click.echo(
+        f"CPU: {thread_count()} threads on {os.cpu_count()} processors, {LANES} vector lanes"
+    )
+    if obstacle := devices.cuda_obstacle():
+        click.echo(f"No CUDA, so sr3gpu will use the CPU. Cause: {obstacle}.")
+        return 0
+
+    click.echo("\n".join(devices.describe_gpus()))
+    click.echo(
+        f"\n{f'Check at {size}²':<20}{'dtype':<9}{'difference':>11}{'CPU ms':>10}{'GPU ms':>10}"
+    )
+    failures = 0
+    for dtype in ("float32", "float64"):
+        inputs = np.random.default_rng(0).standard_normal((2, size, size)).astype(dtype)
+        for name, check, allowed in _checks(size, float(np.finfo(dtype).eps)):
+            try:
+                wanted, cpu_time = _timed(check, inputs, "cpu")
+                found, gpu_time = _timed(check, inputs, "cuda")
+                difference = max(map(_difference, found, wanted))
+                passed = difference <= allowed
+                figures = f"{difference:>11.1e}{1e3 * cpu_time:>10.2f}{1e3 * gpu_time:>10.2f}"
+            except Exception as error:  # the report is most needed when a kernel does not run
+                passed, figures = False, f"  {type(error).__name__}: {error}"
+            failures += not passed
+            click.echo(f"{name:<20}{dtype:<9}{figures}  {'ok' if passed else 'FAILED'}")
+    click.echo(
+        f"\n{failures} checks FAILED: use --device cpu, and report this."
+        if failures
+        else "\nAll checks passed."
+    )
+    return 1 if failures else 0
+
+
+def _checks(size: int, eps: float) -> Iterator[tuple[str, Check, float]]:
+    """Each check's name, its function of two images, and the difference that it may show."""
+
+    def primitive(exercise: Exercise, x: Array, y: Array) -> Any:
+        backend = backend_for(x)
+        return exercise(backend, x, y, backend.scalar(0.7))
+
+    for name, exercise in EXERCISES.items():
+        yield name, partial(primitive, exercise), 100 * eps
+
+    geometry = tomo.ParallelBeam(
+        np.linspace(0, np.pi, 4 + size // 16, endpoint=False), size, 0.48 * size
+    )
+    A = tomo.Projector(geometry, pixel_size=1.1)
+    yield "parallel beam", lambda x, y: A.T @ (A @ x), 20 * size * eps
+
+    sinogram = A @ shepp_logan(size)
+
+    def solve(x: Array, y: Array) -> Array:
+        data = backend_for(x).from_host(sinogram)
+        return tomo.reconstruct(data, geometry, size / 100, callback=lambda s: s.iteration == 10).x
+
+    yield "a short solve", solve, 1e5 * eps
+
+
+def _timed(check: Check, inputs: np.ndarray, device: str) -> tuple[list[np.ndarray], float]:
+    for _ in range(2):  # the first run compiles
+        x, y = (devices.to_device(image.copy(), device) for image in inputs)
+        devices.wait_for(x)
+        started = time.perf_counter()
+        results = check(x, y)
+        devices.wait_for(x)
+        seconds = time.perf_counter() - started
+    results = results if isinstance(results, tuple) else (results,)
+    return [to_host(result) for result in results], seconds
+
+
+def _difference(found: np.ndarray, wanted: np.ndarray) -> float:
+    difference = np.linalg.norm(found - wanted) / (np.linalg.norm(wanted) or 1)
+    return float(np.nan_to_num(difference, nan=np.inf))

@@ -1,0 +1,97 @@
+"""Every kernel, as the real CuPy generates it, through NVRTC. This takes private calls."""
+
+import io
+import re
+
+import numpy as np
+import pytest
+
+from tests.support.emulator.kernels import kernel_names
+from tests.support.needs import need
+
+ARCHITECTURES = [75, 80, 90, 100, 120]
+each_dtype = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+
+@pytest.fixture
+def compile_cleanly(real_cupy):
+    need(real_cupy.__version__.startswith("14."), "CuPy 14")
+    from cuda.pathfinder import find_nvidia_header_directory
+    from cupy._core import core
+    from cupy.cuda.compiler import _NVRTCProgram
+
+    from sr3gpu.backends.cuda.raw import OPTIONS
+
+    folders = [core._get_header_dir_path(), find_nvidia_header_directory("cudart")]
+    options = [*OPTIONS, *core._get_cccl_include_options(), *(f"-I{folder}" for folder in folders)]
+    options += ["-ftz=true", "--device-as-default-execution-space", "--ptxas-options=-v"]
+    options += ["--ptxas-options=--warn-on-double-precision-use", "--no-cache"]
+
+    def compile_for(source, architecture, dtype):
+        stream = io.StringIO()
+        _NVRTCProgram(source, method="cubin").compile(
+            (*options, f"-arch=sm_{architecture}"), stream
+        )
+        log = stream.getvalue()
+        assert sorted(re.findall(r"entry function '(\w+)'", log)) == sorted(kernel_names(source))
+        assert set(re.findall(r"(\d+) bytes (?:spill|stack)", log)) == {"0"}, log
+        assert dtype is np.float64 or "double" not in log, log
+
+    return compile_for
+
+
+def generated_source(cupy, kernel, dtype, host_scalars):
+    """With `host_scalars`, every input that may be a host scalar is one; otherwise a 0-d array."""
+    from cupy._core import _carray, _kernel, _scalar
+
+    infos = []
+    for param in kernel.params[:-1]:
+        kind = np.dtype(param.dtype or dtype)
+        if param.is_const and not param.raw and (host_scalars or param.dtype):
+            infos.append(_kernel._ArgInfo(3, _scalar.CScalar, kind, 0, True, True))
+        elif param.name in ("high", "low"):
+            infos.append(
+                _kernel._ArgInfo(1, cupy.ndarray, kind, int(not param.raw), param.raw, True)
+            )
+        else:
+            infos.append(
+                _kernel._ArgInfo(1, cupy.ndarray, kind, 3 if param.raw else 1, True, host_scalars)
+            )
+    infos.append(_kernel._ArgInfo(2, _carray.Indexer, None, 1, True, host_scalars))
+    types = _kernel._TypeMap((("T", np.dtype(dtype)),))
+    parts = kernel.params, kernel.operation, kernel.name, kernel.preamble
+    return "#include <cupy/carray.cuh>\n" + _kernel._get_elementwise_kernel_code(
+        tuple(infos), types, *parts
+    )
+
+
+@each_dtype
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_raw_kernels(compile_cleanly, architecture, dtype):
+    from sr3gpu.backends.cuda.raw import KERNELS, module_source
+
+    files = list(KERNELS.glob("*.cu"))
+    assert files
+    for file in files:
+        compile_cleanly(module_source(file.name, np.dtype(dtype)), architecture, dtype)
+
+
+@each_dtype
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_elementwise_kernels(real_cupy, compile_cleanly, architecture, dtype):
+    from sr3gpu.backends.cuda import elementwise
+
+    kernels = [k for k in vars(elementwise).values() if isinstance(k, real_cupy.ElementwiseKernel)]
+    assert kernels
+    for kernel in kernels:
+        for host_scalars in [False, True] if architecture == 80 else [False]:
+            compile_cleanly(
+                generated_source(real_cupy, kernel, dtype, host_scalars), architecture, dtype
+            )
+
+
+def test_a_stray_double_would_be_noticed(compile_cleanly):
+    with pytest.raises(AssertionError, match="double"):
+        compile_cleanly(
+            'extern "C" __global__ void tenth(float* x) { *x = *x * 0.1; }', 80, np.float32
+        )
