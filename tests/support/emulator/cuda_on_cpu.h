@@ -68,10 +68,20 @@ static bool run_block_in_fibers(int threads, bool backwards) {
   return true;
 }
 
+// Shared memory starts each block as NaN. Left as it was, a sum would pick up the terms that a
+// missing barrier had dropped from the block before, and come out right.
+static long long blocks_run = 0;
+template <typename T, int N> void spoil_once_per_block(T (&shared)[N], long long& last_block) {
+  if (last_block != blocks_run)
+    for (T& entry : shared) entry = NAN;
+  last_block = blocks_run;
+}
+
 static bool run(int blocks, int threads, bool backwards, bool has_barriers) {
   gridDim.x = blocks;
   for (int block = 0; block < blocks; ++block) {
     blockIdx.x = backwards ? blocks - 1 - block : block;
+    ++blocks_run;
     if (has_barriers && !run_block_in_fibers(threads, backwards)) return false;
     for (int k = 0; k < threads && !has_barriers; ++k) {
       threadIdx.x = backwards ? threads - 1 - k : k;

@@ -27,6 +27,8 @@ def _library(source):
     own_text = source[source.index("__global__") :]
     has_barriers = int(bool(re.search("__syncthreads|_partial|block_sum", own_text)))
     exports = "".join(f"EXPORT({name}, {has_barriers})\n" for name in kernel_names(source))
+    spoil = r"\g<0> static long long \1_block; emulator::spoil_once_per_block(\1, \1_block);"
+    source = re.sub(r"__shared__ \w+ (\w+)\[\w+\];", spoil, source)
     text = f"{(HERE / 'cuda_on_cpu.h').read_text()}\n{source}\n{exports}"
     flags = ["-O1", "-g", "-fsanitize=address"] if SANITIZE else ["-O2"]
     path = HERE / "__pycache__" / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()}.so"
