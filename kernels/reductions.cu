@@ -29,6 +29,12 @@ extern "C" __global__ void abs_sum(count_t n, const real* x, real* partials) {
   store_partial(sum, partials);
 }
 
+extern "C" __global__ void power_sum(count_t n, const real* x, real p, real* partials) {
+  Sum sum;
+  FOR_EACH(i, n) sum.add(x[i] == 0 ? real(0) : pow(fabs(x[i]), p));
+  store_partial(sum, partials);
+}
+
 // Half a Golub-Kahan step: u <- product / alpha - (alpha / beta) u, and its squared norm.
 extern "C" __global__ void bidiagonalize(count_t n, const real* product, const real* alpha, real* u,
                                          const real* beta, real* partials) {

@@ -7,6 +7,20 @@ __device__ inline real soft_threshold(real v, real high, real low) {
   return margin <= 0 ? real(0) : copysign(margin, v);
 }
 
+// See PowerLaw in sr3gpu/backends/records.py.
+__device__ inline real power_shrink(real v, real p, real log_scale, real cutoff, count_t steps) {
+  const real q = p - 1, log_k = log_scale + (p - 2) * log(fabs(v));
+  if (v == 0 || log_k > cutoff) return 0;
+  real u = q > 0 ? smaller(-log_k / q, 0) : real(0);
+  for (count_t k = 0; k < steps; ++k) {
+    const real first = exp(u), second = exp(log_k + q * u);
+    const real step = log(first + second) * (first + second) / (first + q * second);
+    u -= step;
+    if (step < real(1e-9)) break;
+  }
+  return exp(u) * v;
+}
+
 template <typename Array>
 __device__ real group_norm(const Array& v, count_t members, count_t groups, count_t i) {
   real squares = 0;

@@ -3,9 +3,12 @@
 The public interface is this module's ``__all__`` and that of the modules it names.
 """
 
-from sr3gpu import tomo
+from sr3gpu import analysis, pareto, plot, problems, tomo
 from sr3gpu.operators import Gradient, LinearOperator, check_adjoint
-from sr3gpu.regularizers import L1, L21, L1Ball, L21Ball
+from sr3gpu.pareto import pareto_curve
+from sr3gpu.regularizers import L0, L1, L2, L21, L1Ball, L2Ball, L21Ball, Lp
+from sr3gpu.solvers.admm import admm
+from sr3gpu.solvers.fista import fista
 from sr3gpu.solvers.lsqr import lsqr
 from sr3gpu.solvers.result import ConvergenceWarning, Result, Status
 from sr3gpu.solvers.sr3 import sr3
@@ -13,17 +16,28 @@ from sr3gpu.solvers.sr3 import sr3
 __version__ = "0.1.0"
 
 __all__ = [
+    "L0",
     "L1",
+    "L2",
     "L21",
     "ConvergenceWarning",
     "Gradient",
     "L1Ball",
+    "L2Ball",
     "L21Ball",
     "LinearOperator",
+    "Lp",
     "Result",
     "Status",
+    "admm",
+    "analysis",
     "check_adjoint",
+    "fista",
     "lsqr",
+    "pareto",
+    "pareto_curve",
+    "plot",
+    "problems",
     "sr3",
     "tomo",
 ]

@@ -96,6 +96,14 @@ def finite(array: Array, name: str) -> None:
         raise ValueError(f"{name} must be finite, but holds {count} NaN or infinite value(s)")
 
 
+def nonnegative_array(value: Any, name: str) -> Array:
+    array = real_array(value, name)
+    finite(array, name)
+    if bool(array_api_compat.array_namespace(array).any(array < 0)):
+        raise ValueError(f"{name} must not be negative")
+    return array
+
+
 def same_place(array: Array, name: str, xp: Any, device: Any) -> None:
     """Refuse an array that would have to be copied to where the data is."""
     its_xp, its_device = array_api_compat.array_namespace(array), array_api_compat.device(array)
@@ -114,6 +122,16 @@ def shapes_fit(given: Shape, wanted: Shape) -> bool:
     """Equal, or one is the other flattened. A transposed shape does not fit."""
     one_is_flat = len(given) == 1 or len(wanted) == 1
     return given == wanted or (one_is_flat and math.prod(given) == math.prod(wanted))
+
+
+def spread(array: Array, name: str, wanted: Shape, target: str) -> Array:
+    """`array` broadcast to, or folded into, the shape of `target`."""
+    xp, given = array_api_compat.array_namespace(array), tuple(array.shape)
+    if len(given) <= len(wanted) and all(
+        n in (1, m) for n, m in zip(given[::-1], wanted[::-1], strict=False)
+    ):
+        return xp.broadcast_to(array, wanted)
+    return shaped(array, name, wanted, f"{target} has")
 
 
 def shaped(array: Array, name: str, wanted: Shape, source: str) -> Array:

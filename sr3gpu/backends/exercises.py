@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sr3gpu._types import Array, Scalar
-from sr3gpu.backends.records import Bracket, LsqrScalars, Threshold
+from sr3gpu.backends.records import Bracket, LsqrScalars, PowerLaw, Threshold
 from sr3gpu.backends.reference import Backend
 
 Exercise = Callable[[Backend, Array, Array, Scalar], Any]
@@ -39,6 +39,14 @@ EXERCISES: dict[str, Exercise] = {
     "group_norms": lambda k, x, y, s: k.group_norms(x, k.empty(x.shape[1:])),
     "soft_threshold": lambda k, x, y, s: k.soft_threshold(x, _THRESHOLD, out=x),
     "group_shrink": lambda k, x, y, s: k.group_shrink(x, _THRESHOLD, out=x),
+    "power_sum": lambda k, x, y, s: (k.power_sum(x, 0.6), k.power_sum(x * (x + abs(x)), 0)),
+    "clip": lambda k, x, y, s: k.clip(x, -abs(y), y * y, out=x),
+    "weighted_threshold": lambda k, x, y, s: k.weighted_threshold(x, 0.25, abs(y), out=x),
+    "hard_threshold": lambda k, x, y, s: k.hard_threshold(x, 0.75, out=x),
+    "power_shrink": lambda k, x, y, s: (
+        k.power_shrink(x, PowerLaw(0.3, 1.4), out=x),
+        k.power_shrink(y, PowerLaw(1e-3, 0.5), out=y),
+    ),
     "ball_threshold": _ball,
     "bidiagonalize": lambda k, x, y, s: k.bidiagonalize(x, s, y, s + s),
     "lsqr_rotate": lambda k, x, y, s: k.lsqr_rotate(_lsqr_scalars(s), s, 2 * s, 3 * s, s / 100),

@@ -1,7 +1,8 @@
 """The small records that every back end takes and returns."""
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,32 @@ class Threshold(NamedTuple):
 
     high: Scalar | float
     low: Scalar | float
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """The prox of weight·|y|ᵖ, for p other than 1, takes v to eᵘv, where
+
+        log(eᵘ + k·e^((p − 1)u)) = 0,    k = weight·p·|v|^(p − 2).
+
+    The left side is convex in u, so Newton's method falls steadily onto the largest root.
+    """
+
+    weight: float
+    p: float
+    NEWTON_STEPS: ClassVar[int] = 24
+
+    @property
+    def log_scale(self) -> float:
+        return math.log(self.weight * self.p)
+
+    @property
+    def cutoff(self) -> float:
+        """The log k above which 0 beats that root, as happens only for p < 1."""
+        if self.p > 1:
+            return math.inf
+        tie = 2 * (1 - self.p) / (2 - self.p)
+        return math.log(tie ** (1 - self.p) * (1 - tie))
 
 
 class LsqrScalars(NamedTuple):

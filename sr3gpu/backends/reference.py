@@ -11,7 +11,7 @@ import numpy as np
 
 from sr3gpu._types import Array, Map, Scalar, Shape
 from sr3gpu.backends import reference_projector
-from sr3gpu.backends.records import Bracket, LsqrScalars, ParallelRays, Threshold
+from sr3gpu.backends.records import Bracket, LsqrScalars, ParallelRays, PowerLaw, Threshold
 
 
 class Backend:
@@ -104,6 +104,13 @@ class Backend:
     def abs_sum(self, x: Array) -> Scalar:
         return self.xp.sum(self.xp.abs(x))
 
+    def power_sum(self, x: Array, p: float) -> Scalar:
+        """Σ|x|ᵖ, which for p = 0 counts the entries that are not 0."""
+        return self.xp.sum(self.xp.where(x == 0, x, self.xp.abs(x) ** p))
+
+    def clip(self, x: Array, low: Array, high: Array, out: Array) -> Array:
+        return self.xp.minimum(self.xp.maximum(x, low), high)
+
     # Shrinkage
 
     def group_norms(self, v: Array, out: Array) -> Array:
@@ -117,6 +124,25 @@ class Backend:
         """Shorten each group along axis 0 by the threshold, down to zero."""
         norms = self.xp.sqrt(self.xp.sum(v * v, axis=0))
         return v * self.ratio(self._excess(norms, threshold), norms)
+
+    def weighted_threshold(self, v: Array, step: float, weights: Array, out: Array) -> Array:
+        """Soft thresholding of each entry at step times its weight."""
+        return self.xp.sign(v) * self._excess(self.xp.abs(v), Threshold(step * weights, 0.0))
+
+    def hard_threshold(self, v: Array, threshold: float, out: Array) -> Array:
+        return self.xp.where(self.xp.abs(v) <= threshold, self.scalar(0), v)
+
+    def power_shrink(self, v: Array, law: PowerLaw, out: Array) -> Array:
+        xp, q = self.xp, law.p - 1
+        size = xp.where(v == 0, self.scalar(1), xp.abs(v))
+        log_k = law.log_scale + (law.p - 2) * xp.log(size)
+        dropped = log_k > law.cutoff
+        log_k = xp.minimum(log_k, self.scalar(law.cutoff))
+        u = xp.minimum(-log_k / q, self.scalar(0)) if q > 0 else xp.zeros_like(v)
+        for _ in range(law.NEWTON_STEPS):
+            first, second = xp.exp(u), xp.exp(log_k + q * u)
+            u = u - xp.log(first + second) * (first + second) / (first + q * second)
+        return xp.where(dropped, self.scalar(0), xp.exp(u) * v)
 
     def ball_threshold(self, v: Array, radius: float, guess: Threshold | None) -> Threshold:
         """The least t ≥ 0 with Σ max(|v| − t, 0) ≤ radius, for a radius above 0.

@@ -6,7 +6,7 @@ import click
 import numpy as np
 
 from sr3gpu import plot, tomo
-from sr3gpu.tomo.phantom import shepp_logan
+from sr3gpu.problems import shepp_logan
 
 _SIZE, _VIEWS, _NOISE, _LAM = 256, 40, 0.01, 3.0
 

@@ -16,7 +16,7 @@ from sr3gpu import tomo
 from sr3gpu._types import Array
 from sr3gpu.backends import backend_for, devices, to_host
 from sr3gpu.backends.exercises import EXERCISES, Exercise
-from sr3gpu.tomo.phantom import shepp_logan
+from sr3gpu.problems import shepp_logan
 
 _LIBRARIES = ("numpy", "scipy", "numba", "array-api-compat", "h5py", "tifffile")
 

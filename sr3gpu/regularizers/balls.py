@@ -9,7 +9,7 @@ from sr3gpu import _checks
 from sr3gpu._types import Array, Map, Scalar, Shape
 from sr3gpu.backends import Backend, on_input_device
 from sr3gpu.backends.records import Threshold
-from sr3gpu.regularizers.base import BoundRegularizer, Regularizer, prepared
+from sr3gpu.regularizers.base import BoundRegularizer, Regularizer, largest_size, prepared
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,16 @@ class Ball(Regularizer):
         return backend.select(inside, backend.scalar(0), backend.scalar(math.inf))
 
     def _bind(self, backend: Backend, shape: Shape) -> BoundRegularizer:
-        zero = backend.scalar(0)
-        if self.tau == 0:
-            return BoundRegularizer(lambda v, step, out: backend.scale(0, v, out), lambda y: zero)
-        project = self._projection(backend, shape)
-        return BoundRegularizer(lambda v, step, out: project(v, out), lambda y: zero)
+        zero, one, project = backend.scalar(0), backend.scalar(1), self._projection(backend, shape)
+        return BoundRegularizer(
+            lambda v, step, out: project(v, out) if self.tau else backend.scale(0, v, out),
+            lambda y: zero,
+            dual=lambda z: (one, self.tau * self._dual_norm(backend, z)),
+            constraint=True,
+        )
+
+    @abstractmethod
+    def _dual_norm(self, backend: Backend, z: Array) -> Scalar: ...
 
     @abstractmethod
     def _norm(self, backend: Backend, y: Array) -> Scalar: ...
@@ -46,6 +51,9 @@ class L1Ball(Ball):
     def _norm(self, backend: Backend, y: Array) -> Scalar:
         return backend.abs_sum(y)
 
+    def _dual_norm(self, backend: Backend, z: Array) -> Scalar:
+        return largest_size(backend, z)
+
     def _projection(self, backend: Backend, shape: Shape) -> Map:
         threshold = _warm_search(backend, self.tau)
         return lambda v, out: backend.soft_threshold(v, threshold(v), out)
@@ -57,9 +65,27 @@ class L21Ball(Ball):
     def _norm(self, backend: Backend, y: Array) -> Scalar:
         return backend.abs_sum(backend.group_norms(y, backend.empty(y.shape[1:])))
 
+    def _dual_norm(self, backend: Backend, z: Array) -> Scalar:
+        return backend.xp.max(backend.group_norms(z, backend.empty(z.shape[1:])))
+
     def _projection(self, backend: Backend, shape: Shape) -> Map:
         threshold, norms = _warm_search(backend, self.tau), backend.empty(shape[1:])
         return lambda v, out: backend.group_shrink(v, threshold(backend.group_norms(v, norms)), out)
+
+
+class L2Ball(Ball):
+    """The constraint ‖y‖₂ ≤ τ."""
+
+    def _norm(self, backend: Backend, y: Array) -> Scalar:
+        return backend.norm(y)
+
+    _dual_norm = _norm
+
+    def _projection(self, backend: Backend, shape: Shape) -> Map:
+        radius = backend.scalar(self.tau)
+        return lambda v, out: backend.scale(
+            radius / backend.xp.maximum(backend.norm(v), radius), v, out
+        )
 
 
 def _warm_search(backend: Backend, radius: float) -> Callable[[Array], Threshold]:

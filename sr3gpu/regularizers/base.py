@@ -16,8 +16,12 @@ class BoundRegularizer:
     """A regulariser as solvers use it: tied to one back end and shape, with its own workspace."""
 
     prox: Callable[[Array, float, Array], Array]  # (v, step, out); out may be v
-    value: Callable[[Array], Scalar]  # for points that prox returned, so 0 for a constraint
-    convex: bool = True
+    value: Callable[[Array], Scalar]  # 0 for a constraint, which prox enforces
+    convex: bool | None = True  # None if unknown
+    separable: bool = False  # whether the prox treats each entry by itself
+    dual: Callable[[Array], tuple[Scalar, Scalar]] | None = None
+    """For z, an s ≤ 1 at which the conjugate R*(sz) is finite, and that value."""
+    constraint: bool = False
 
 
 class Regularizer(ABC):
@@ -46,6 +50,10 @@ def prepared(array: Array, name: str) -> tuple[Backend, Array]:
     return backend, backend.contiguous(array)
 
 
+def largest_size(backend: Backend, z: Array) -> Scalar:
+    return backend.xp.maximum(backend.xp.max(z), -backend.xp.min(z))
+
+
 def bind_regularizer(reg: Any, backend: Backend, shape: Shape) -> BoundRegularizer:
     """Accept one of ours, or any object with ``reg(y)`` and ``reg.prox(v, step)``."""
     if isinstance(reg, type) or not (callable(reg) and callable(getattr(reg, "prox", None))):
@@ -71,4 +79,4 @@ def bind_regularizer(reg: Any, backend: Backend, shape: Shape) -> BoundRegulariz
         # A projected point can miss its constraint by a rounding error.
         return backend.select(given == xp.inf, backend.scalar(0), given[()])
 
-    return BoundRegularizer(prox, value, convex=getattr(reg, "convex", False) is True)
+    return BoundRegularizer(prox, value, convex=getattr(reg, "convex", None))

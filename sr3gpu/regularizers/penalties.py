@@ -1,12 +1,13 @@
 """Penalties. `lam` is always the weight in the objective, whatever κ is."""
 
+import math
 from dataclasses import dataclass
 
 from sr3gpu import _checks
-from sr3gpu._types import Shape
-from sr3gpu.backends import Backend
-from sr3gpu.backends.records import Threshold
-from sr3gpu.regularizers.base import BoundRegularizer, Regularizer
+from sr3gpu._types import Array, Scalar, Shape
+from sr3gpu.backends import Backend, on_input_device
+from sr3gpu.backends.records import PowerLaw, Threshold
+from sr3gpu.regularizers.base import BoundRegularizer, Regularizer, largest_size
 
 
 @dataclass(frozen=True)
@@ -17,13 +18,46 @@ class Penalty(Regularizer):
         object.__setattr__(self, "lam", _checks.nonnegative(self.lam, "lam"))
 
 
-class L1(Penalty):
-    """λ‖y‖₁. With a `Gradient`, anisotropic total variation."""
+@dataclass(frozen=True)
+class L1(Regularizer):
+    """λ‖y‖₁. With a `Gradient`, anisotropic total variation.
+
+    `lam` may also be an array that broadcasts to y, with a weight for each entry.
+    """
+
+    lam: float | Array
+
+    @on_input_device
+    def __init__(self, lam: float | Array) -> None:
+        if isinstance(lam, list | tuple) or getattr(lam, "ndim", 0) > 0:
+            lam = _checks.nonnegative_array(lam, "lam")
+        else:
+            lam = _checks.nonnegative(lam, "lam")
+        object.__setattr__(self, "lam", lam)
 
     def _bind(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+        if not isinstance(self.lam, float):
+            return self._bind_weighted(backend, shape)
         return BoundRegularizer(
             lambda v, step, out: backend.soft_threshold(v, Threshold(step * self.lam, 0.0), out),
             lambda y: self.lam * backend.abs_sum(y),
+            separable=True,
+            dual=lambda z: _into_ball(backend, largest_size(backend, z), self.lam),
+        )
+
+    def _bind_weighted(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+        _checks.same_place(self.lam, "lam", backend.xp, backend.device)
+        weights = backend.copy(_checks.spread(self.lam, "lam", shape, "y"), backend.empty(shape))
+        scratch = backend.empty(shape)
+
+        def dual(z: Array) -> tuple[Scalar, Scalar]:
+            return _into_ball(backend, largest_size(backend, z / weights), 1)
+
+        return BoundRegularizer(
+            lambda v, step, out: backend.weighted_threshold(v, step, weights, out),
+            lambda y: backend.abs_sum(backend.multiply(weights, y, scratch)),
+            separable=True,
+            dual=dual if bool(backend.xp.all(weights > 0)) else None,
         )
 
 
@@ -35,4 +69,81 @@ class L21(Penalty):
         return BoundRegularizer(
             lambda v, step, out: backend.group_shrink(v, Threshold(step * self.lam, 0.0), out),
             lambda y: self.lam * backend.abs_sum(backend.group_norms(y, norms)),
+            dual=lambda z: _into_ball(
+                backend, backend.xp.max(backend.group_norms(z, norms)), self.lam
+            ),
         )
+
+
+class L2(Penalty):
+    """λ‖y‖₂²: Tikhonov regularisation."""
+
+    def _bind(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+        def dual(z: Array) -> tuple[Scalar, Scalar]:
+            return backend.scalar(1), backend.dot(z, z) / (4 * self.lam)
+
+        return BoundRegularizer(
+            lambda v, step, out: backend.scale(1 / (1 + 2 * step * self.lam), v, out),
+            lambda y: self.lam * backend.dot(y, y),
+            separable=True,
+            dual=dual if self.lam else None,
+        )
+
+
+class L0(Penalty):
+    """λ times the number of entries that are not 0. Nonconvex, so a minimum is only local."""
+
+    def _bind(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+        return BoundRegularizer(
+            lambda v, step, out: backend.hard_threshold(v, math.sqrt(2 * step * self.lam), out),
+            lambda y: self.lam * backend.power_sum(y, 0),
+            convex=False,
+            separable=True,
+        )
+
+
+@dataclass(frozen=True)
+class Lp(Penalty):
+    """λ‖y‖ₚᵖ for 0 < p ≤ 2. Below p = 1 it is nonconvex, so a minimum is only local."""
+
+    p: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "p", _checks.number(self.p, "p"))
+        if not 0 < self.p <= 2:
+            raise ValueError(f"p must be above 0 and at most 2, but is {self.p:g}")
+
+    def _bind(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+        lam, p = self.lam, self.p
+        if p == 1 or lam == 0:
+            return L1(lam)._bind(backend, shape)
+        if p == 2:
+            return L2(lam)._bind(backend, shape)
+
+        def prox(v: Array, step: float, out: Array) -> Array:
+            return (
+                backend.power_shrink(v, PowerLaw(step * lam, p), out)
+                if step
+                else backend.copy(v, out)
+            )
+
+        def dual(z: Array) -> tuple[Scalar, Scalar]:
+            # Far from the minimiser the power can overflow, so keep its base at most 10^(10/q).
+            q = p / (p - 1)
+            scale, _ = _into_ball(backend, largest_size(backend, z), lam * p * 10 ** (10 / q))
+            return scale, lam * (p - 1) * backend.power_sum(z * (scale / (lam * p)), q)
+
+        return BoundRegularizer(
+            prox,
+            lambda y: lam * backend.power_sum(y, p),
+            convex=p > 1,
+            separable=True,
+            dual=dual if p > 1 else None,
+        )
+
+
+def _into_ball(backend: Backend, dual_norm: Scalar, radius: float) -> tuple[Scalar, Scalar]:
+    """The conjugate of a norm is 0 in a ball of the dual norm, and infinite outside it."""
+    scale = backend.select(dual_norm > radius, backend.ratio(radius, dual_norm), backend.scalar(1))
+    return scale, backend.scalar(0)

@@ -23,10 +23,10 @@ Callback = Callable[[Iterate], Any]
 class State:
     """An algorithm at its start or after a step. The next step may overwrite the arrays."""
 
-    x: Array
-    y: Array | None
+    x: Callable[[], Array]
     inner_iterations: Scalar | int
     measure: Callable[[], dict[str, Scalar]]  # an entry for the history, left on the device
+    y_and_z: Callable[[], tuple[Array, Array]] | None = None  # only asked for after `measure`
 
 
 @dataclass(frozen=True)
@@ -72,9 +72,11 @@ class Driver:
                 ConvergenceWarning,
                 stacklevel=_levels_to_caller(),
             )
+        y, z = state.y_and_z() if state.y_and_z else (None, None)
         return Result(
-            x=state.x,
-            y=state.y,
+            x=state.x(),
+            y=y,
+            _multiplier=z,
             status=status,
             iterations=iteration,
             inner_iterations=int(state.inner_iterations),
@@ -91,8 +93,8 @@ class Driver:
     def _interrupts(self, backend: Backend, state: State, iteration: int) -> bool:
         if self.callback is None:
             return False
-        x = backend.copy(state.x, backend.empty(state.x.shape))
-        return bool(self.callback(Iterate(x, iteration)))
+        x = state.x()
+        return bool(self.callback(Iterate(backend.copy(x, backend.empty(x.shape)), iteration)))
 
 
 def _columns(backend: Backend, records: list[dict[str, Scalar]]) -> dict[str, np.ndarray]:

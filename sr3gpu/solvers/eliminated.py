@@ -2,64 +2,54 @@
 
 With y = prox(Lx) eliminated, the relaxed objective is smooth in x, with gradient
 
-    Aᵀ(Ax − b) + κLᵀ(Lx − prox(Lx)).
+    Aᵀ(Ax − b) + κLᵀ(Lx − prox(Lx)),
 
-Preconditioned Polak–Ribière conjugate gradients minimise it with one product with A and one with
-Aᵀ a step. Keeping Ap and Lp makes the line search free of both, and no scalar leaves the device.
+and conjugate gradients minimise it directly. Bounds are relaxed in the same way, with a multiplier
+that is updated now and then to make them exact.
 """
 
-import itertools
 from collections.abc import Iterator
 
 from sr3gpu._types import Scalar
+from sr3gpu.operators import identity
+from sr3gpu.solvers.couplings import EliminatedCoupling
+from sr3gpu.solvers.descent import Descent
 from sr3gpu.solvers.driver import State
-from sr3gpu.solvers.line_search import line_search
-from sr3gpu.solvers.optimality import assess, relaxed_objective
+from sr3gpu.solvers.optimality import Assessor
 from sr3gpu.solvers.problem import Problem
+from sr3gpu.solvers.scales import bound_weight
 
-STEPS_PER_LOOK = 8
+_STEPS_PER_MULTIPLIER = 16
+
+
+def steps_per_look(problem: Problem) -> int:
+    # A look at a bounded problem costs a pair of products.
+    return _STEPS_PER_MULTIPLIER if problem.box else 8
 
 
 def eliminated_states(problem: Problem, kappa: float) -> Iterator[State]:
-    backend, A, L, prox = problem.backend, problem.A, problem.L, problem.reg.prox
-    # The coupling only curves where y is held at 0, so it counts for less than κ.
-    precondition = problem.preconditioner(kappa / 3) or backend.copy
-    x, r = problem.start()
-    Lx, y = L.forward(x, backend.empty(L.out_shape)), backend.empty(L.out_shape)
-    p, smoothed, data_pull, prior_pull = (backend.zeros(A.in_shape) for _ in range(4))
-    Ap, Lp, scratch = (
-        backend.empty(A.out_shape),
-        backend.empty(L.out_shape),
-        backend.empty(L.out_shape),
-    )
-    last_slope, stretch = backend.scalar(0), backend.scalar(1)
+    backend, descent, assessor = problem.backend, Descent(problem), Assessor(problem, kappa)
+    couplings = [prior := EliminatedCoupling(problem.L, problem.reg, kappa, descent.x)]
+    shape, mu = problem.A.in_shape, 0.0
+    if problem.box:
+        mu = bound_weight(problem, kappa)
+        walls = EliminatedCoupling(
+            identity(backend, shape), problem.box.as_regularizer(), mu, descent.x
+        )
+        couplings.append(walls)
+    # A coupling only curves where y is held still, so it counts for less than its weight.
+    precondition = problem.preconditioner(kappa / 3, mu / 4)
 
     def measure() -> dict[str, Scalar]:
-        objective = relaxed_objective(problem, kappa, r, Lx, y)
-        return assess(problem, kappa, objective, y, data_pull, prior_pull)
+        if problem.box:
+            return assessor.measure_nearby(walls.y(), descent.x, descent.r, prior.v)
+        return assessor.measure(descent.x, descent.r, prior.v, descent.data_pull)
 
-    def descent_at(t: Scalar) -> Scalar:
-        moved = backend.axpby(1, Lx, t, Lp, out=scratch)
-        y_change = backend.axpby(1, prox(moved, 1 / kappa, moved), -1, y, out=moved)
-        return descent - t * curvature + kappa * backend.dot(Lp, y_change)
-
-    for step in itertools.count():
-        y = prox(Lx, 1 / kappa, y)
-        data_pull = A.adjoint(r, data_pull)
-        prior_pull = L.adjoint(backend.axpby(kappa, Lx, -kappa, y, out=Lp), prior_pull)
-        yield State(x, y, step, measure)
-
-        downhill = backend.axpby(1, data_pull, -1, prior_pull, out=data_pull)
-        overlap = backend.dot(downhill, smoothed)
-        smoothed = precondition(downhill, smoothed)
-        slope = backend.dot(downhill, smoothed)
-        beta = backend.xp.maximum(backend.ratio(slope - overlap, last_slope), backend.scalar(0))
-        p, last_slope = backend.axpby(1, smoothed, beta, p, out=p), slope
-
-        Ap, Lp = A.forward(p, Ap), L.forward(p, Lp)
-        descent = backend.dot(downhill, p)
-        curvature = backend.dot(Ap, Ap) + kappa * backend.dot(Lp, Lp)
-        t, stretch = line_search(backend, descent_at, descent, curvature, stretch)
-        x = backend.axpby(1, x, t, p, out=x)
-        r = backend.axpby(1, r, -t, Ap, out=r)
-        Lx = backend.axpby(1, Lx, t, Lp, out=Lx)
+    while True:
+        x = walls.y if problem.box else lambda: descent.x
+        yield State(x, descent.steps, measure, assessor.solution)
+        if problem.box and descent.steps % _STEPS_PER_MULTIPLIER == 0:
+            walls.update_multiplier(descent.x)
+            descent.restart()
+        descent.aim(couplings, precondition)
+        descent.advance(couplings)

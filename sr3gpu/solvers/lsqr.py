@@ -118,7 +118,7 @@ def _states(problem: LeastSquares, run: Lsqr, tol: Scalar) -> Iterator[State]:
 
     run.start(*problem.start(), problem.b_norm, tol)
     while True:
-        yield State(run.x, None, run.scalars.steps, measure)
+        yield State(lambda: run.x, run.scalars.steps, measure)
         run.step()
 
 

@@ -1,9 +1,11 @@
 """How far a point is from the minimiser: the one meaning of `tol` for regularised problems."""
 
+import math
 from typing import NamedTuple
 
 from sr3gpu._types import Array, Scalar
 from sr3gpu.solvers.problem import Problem
+from sr3gpu.solvers.scales import bound_weight
 
 
 class Objective(NamedTuple):
@@ -11,40 +13,106 @@ class Objective(NamedTuple):
     size: Scalar  # the same with |R| for R, as a user's R may be negative
     residual: Scalar  # ‖Ax − b‖
 
+    def exceeds(self, other: "Objective", eps: float) -> bool:
+        """Whether this is higher by more than rounding. The host reads the answer."""
+        return bool(self.value > other.value + 4 * eps * other.size)
 
-def relaxed_objective(problem: Problem, kappa: float, r: Array, Lx: Array, y: Array) -> Objective:
-    backend, penalty = problem.backend, problem.reg.value(y)
-    residual = backend.norm(r)
-    quadratic = (residual**2 + kappa * backend.distance(Lx, y) ** 2) / 2
+
+def objective(problem: Problem, r: Array, y: Array, coupling: Scalar | float = 0.0) -> Objective:
+    penalty, residual = problem.reg.value(y), problem.backend.norm(r)
+    quadratic = residual**2 / 2 + coupling
     return Objective(quadratic + penalty, quadratic + abs(penalty), residual)
 
 
-def assess(
-    problem: Problem,
-    kappa: float,
-    objective: Objective,
-    y: Array,
-    data_pull: Array,
-    prior_pull: Array,
-) -> dict[str, Scalar]:
-    """An entry for the history, given the pulls Aᵀ(b − Ax) and κLᵀ(Lx − y) on x.
+def relaxed_objective(problem: Problem, kappa: float, r: Array, Lx: Array, y: Array) -> Objective:
+    return objective(problem, r, y, kappa / 2 * problem.backend.distance(Lx, y) ** 2)
 
-    The pulls cancel at the minimiser, and the error is their mismatch. Measuring it against their
-    own size, rather than against ‖Aᵀb‖, keeps the test strict when A is ill-conditioned and λ is
-    small. Rounding is forgiven: that of Aᵀr in full, and that of Lx − y up to 1% of the pulls.
+
+def imbalance(
+    problem: Problem, data_pull: Array, prior_pull: Array, residual: Scalar, noise: Scalar
+) -> Scalar:
+    """The mismatch of the pulls Aᵀ(b − Ax) and Lᵀz on x, which cancel at the minimiser.
+
+    Measuring it against their own size, rather than against ‖Aᵀb‖, keeps the test strict when A is
+    ill-conditioned and λ is small. Rounding is forgiven: that of Aᵀr in full, and that of Lᵀz, a
+    difference of terms of size `noise`, up to 1% of the pulls.
     """
     backend, xp, eps = problem.backend, problem.backend.xp, problem.backend.eps
     size = xp.maximum(backend.norm(data_pull), backend.norm(prior_pull))
-    cancellation = 2 * eps * kappa * problem.L_spectrum.largest * backend.norm(y)
-    rounding = 8 * eps * problem.A_spectrum.largest * objective.residual
-    mismatch = (
-        backend.distance(data_pull, prior_pull) - rounding - xp.minimum(cancellation, size / 100)
+    rounding = 8 * eps * problem.A_spectrum.largest * residual + xp.minimum(
+        2 * eps * noise, size / 100
     )
-    error = backend.ratio(xp.maximum(mismatch, backend.scalar(0)), size)
+    mismatch = backend.distance(data_pull, prior_pull) - rounding
+    return backend.ratio(xp.maximum(mismatch, backend.scalar(0)), size)
 
-    # Where the minimum is 0, both pulls vanish with it. Then the objective itself is the test,
-    # passed at tol⁴ of its value at x = 0.
-    left = backend.ratio(xp.sqrt(2 * objective.size), problem.b_norm) - 4 * eps
+
+def record(problem: Problem, found: Objective, error: Scalar) -> dict[str, Scalar]:
+    """An entry for the history.
+
+    Where the minimum is 0, both pulls vanish with it. Then the objective itself is the test,
+    passed at tol⁴ of its value at x = 0.
+    """
+    backend, xp = problem.backend, problem.backend.xp
+    left = backend.ratio(xp.sqrt(2 * found.size), problem.b_norm) - 4 * backend.eps
     exact_fit = xp.sqrt(xp.maximum(left, backend.scalar(0)))
     error = backend.select(problem.b_norm > 0, xp.minimum(error, exact_fit), error)
-    return {"objective": objective.value, "residual": objective.residual, "error": error}
+    return {"objective": found.value, "residual": found.residual, "error": error}
+
+
+def duality_gap(
+    problem: Problem, found: Objective, r: Array, data_pull: Array, kappa: float = math.inf
+) -> dict[str, Scalar]:
+    """The history's bound on the objective's excess, or nothing where there is no true one.
+
+    A dual point needs Lᵀz = Aᵀr, so L must be the identity. Scaling r makes it feasible.
+    """
+    if problem.reg.dual is None or problem.box or not problem.standard_form:
+        return {}
+    backend = problem.backend
+    scale, conjugate = problem.reg.dual(data_pull)
+    squares = found.residual**2 + backend.dot(data_pull, data_pull) / kappa
+    dual_value = scale * backend.dot(problem.b, r) - scale**2 * squares / 2 - conjugate
+    return {"gap": backend.xp.maximum(found.value - dual_value, backend.scalar(0))}
+
+
+class Assessor:
+    """Measures points of the relaxed problem, and keeps the y and z of the last."""
+
+    def __init__(self, problem: Problem, kappa: float) -> None:
+        empty, A, L = problem.backend.empty, problem.A, problem.L
+        self._problem, self._kappa = problem, kappa
+        self._y, self._z, self._prior_pull = (
+            empty(L.out_shape),
+            empty(L.out_shape),
+            empty(A.in_shape),
+        )
+        if problem.box:
+            self._r, self._data_pull = empty(A.out_shape), empty(A.in_shape)
+            self._scratch = empty(A.in_shape), empty(A.in_shape)
+
+    def solution(self) -> tuple[Array, Array]:
+        return self._y, self._z
+
+    def measure(self, x: Array, r: Array, Lx: Array, data_pull: Array) -> dict[str, Scalar]:
+        problem, backend, kappa = self._problem, self._problem.backend, self._kappa
+        self._y = problem.reg.prox(Lx, 1 / kappa, self._y)
+        found = relaxed_objective(problem, kappa, r, Lx, self._y)
+        self._z = backend.axpby(
+            kappa, backend.axpby(1, Lx, -1, self._y, self._z), 0, self._y, self._z
+        )
+        pull = problem.L.adjoint(self._z, self._prior_pull)
+        if problem.box:  # the bounds take up what pushes against them
+            net = backend.axpby(1, data_pull, -1, pull, out=pull)
+            net = problem.box.limit(net, x, bound_weight(problem, kappa), self._scratch)
+            pull = backend.axpby(1, data_pull, -1, net, out=net)
+        noise = kappa * problem.L_spectrum.largest * backend.norm(self._y)
+        error = imbalance(problem, data_pull, pull, found.residual, noise)
+        return record(problem, found, error) | duality_gap(problem, found, r, data_pull, kappa)
+
+    def measure_nearby(self, point: Array, x: Array, r: Array, Lx: Array) -> dict[str, Scalar]:
+        """Measure `point`, given the r and Lx of an x close to it."""
+        problem, backend = self._problem, self._problem.backend
+        change = backend.axpby(1, point, -1, x, self._scratch[0])
+        r = backend.axpby(1, r, -1, problem.A.forward(change, self._r), self._r)
+        Lx = backend.axpby(1, Lx, 1, problem.L.forward(change, self._z), self._z)
+        return self.measure(point, r, Lx, problem.A.adjoint(r, self._data_pull))

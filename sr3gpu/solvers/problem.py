@@ -10,6 +10,7 @@ from sr3gpu._types import Array, Map, Scalar, Shape
 from sr3gpu.backends import Backend, backend_for
 from sr3gpu.operators import BoundOperator, Spectrum, as_operator, identity, spectrum
 from sr3gpu.regularizers import BoundRegularizer, bind_regularizer
+from sr3gpu.solvers.box import Box, bind_bounds
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,15 @@ class Problem(LeastSquares):
     reg: BoundRegularizer
     A_spectrum: Spectrum
     L_spectrum: Spectrum
+    box: Box | None
+    standard_form: bool  # L is the identity
+
+    def start(self) -> tuple[Array, Array]:
+        x, residual = super().start()
+        if self.box is None:
+            return x, residual
+        x = self.box.clip(x, x)
+        return x, self.backend.axpby(1, self.b, -1, self.A.forward(x, residual), out=residual)
 
     def preconditioner(self, weight: float, shift: float = 0.0) -> Map | None:
         """An approximate inverse of AᵀA + weight·LᵀL + shift·I, if both operators have symbols."""
@@ -82,6 +92,7 @@ def regularized(
     b: Array,
     reg: Any,
     L: Any,
+    bounds: Any,
     x0: Array | None,
     weights: Array | None,
     data_name: str = "b",
@@ -96,10 +107,13 @@ def regularized(
             raise ValueError(f"L takes shape {bound.in_shape}, but A takes shape {shape}")
         bound = bound.on_shape(shape)
     reg = bind_regularizer(reg, backend, bound.out_shape)
+    box = bind_bounds(bounds, backend, shape)
     A_spectrum, L_spectrum = spectrum(fit.A, "A"), spectrum(bound, "L")
     _check_scale(backend, A_spectrum.largest, "A")
     _check_scale(backend, L_spectrum.largest, "L")
-    return Problem(backend, fit.A, fit.b, fit.x0, bound, reg, A_spectrum, L_spectrum)
+    return Problem(
+        backend, fit.A, fit.b, fit.x0, bound, reg, A_spectrum, L_spectrum, box, L is None
+    )
 
 
 def _companion(backend: Backend, array: Array, name: str, shape: Shape, source: str) -> Array:

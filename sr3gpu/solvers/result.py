@@ -40,8 +40,10 @@ class Result:
         inner_iterations: Krylov steps in all, each one product with A and one with Aᵀ.
         history: NumPy arrays with an entry for each time that progress was measured:
             ``"iteration"``, ``"objective"``, ``"residual"`` (‖Ax − b‖) and ``"error"``, the
-            figure that is compared with `tol`.
+            figure that is compared with `tol`. For L = None, a convex built-in R and no bounds,
+            ``"gap"`` bounds how far the objective is above its minimum.
         kappa: The κ that `sr3` used.
+        rho: The ρ that `admm` ended with.
     """
 
     x: Array = field(repr=False)
@@ -51,6 +53,8 @@ class Result:
     inner_iterations: int
     history: dict[str, np.ndarray] = field(repr=False)
     kappa: float | None = None
+    rho: float | None = None
+    _multiplier: Array | None = field(default=None, repr=False)  # z, the subgradient of R at y
 
     @property
     def converged(self) -> bool:

@@ -11,9 +11,15 @@ def automatic_kappa(problem: Problem, sharpness: float = 100) -> float:
     A constraint has no such scale, and a nonconvex R finds better minima when well relaxed.
     """
     balance = balanced_weight(problem)
-    if not problem.reg.convex:
+    if problem.reg.convex is False:
         return balance
     return min(max(balance, sharpness * stiffness(problem)), 10 * sharpness * balance)
+
+
+def bound_weight(problem: Problem, weight: float) -> float:
+    """The weight of the bounds' coupling: a fair share of the curvature that it must overcome."""
+    A, L = problem.A_spectrum, problem.L_spectrum
+    return (A.largest * A.typical + weight * L.typical**2) / 4 or 1.0
 
 
 def balanced_weight(problem: Problem) -> float:

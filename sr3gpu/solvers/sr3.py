@@ -8,7 +8,7 @@ from sr3gpu._types import Array
 from sr3gpu.backends import on_input_device
 from sr3gpu.solvers.alternating import alternating_states
 from sr3gpu.solvers.driver import Callback, Driver
-from sr3gpu.solvers.eliminated import STEPS_PER_LOOK, eliminated_states
+from sr3gpu.solvers.eliminated import eliminated_states, steps_per_look
 from sr3gpu.solvers.problem import Problem, regularized
 from sr3gpu.solvers.result import Result
 from sr3gpu.solvers.scales import automatic_kappa
@@ -25,6 +25,7 @@ def sr3(
     *,
     kappa: float | None = None,
     method: str = "auto",
+    bounds: tuple[Any, Any] | None = None,
     weights: Array | None = None,
     x0: Array | None = None,
     tol: float = 1e-3,
@@ -43,6 +44,7 @@ def sr3(
             and slower. The default follows the problem's scales, so units do not matter.
         method: ``"lsqr"`` solves each x-step to tolerance, and ``"inexact-lsqr"`` only until y
             stagnates. ``"auto"`` eliminates y if R is convex, and is otherwise the latter.
+        bounds: (low, high), which hold exactly on x. Each is a number, an array or None.
         weights: w in ½Σ wᵢ(Ax − b)ᵢ². A weight of 0 masks its datum, which may then be NaN.
         x0: A warm start.
         tol: The relative imbalance between the gradients of the misfit and the coupling at
@@ -54,13 +56,13 @@ def sr3(
     _checks.choice(method, "method", METHODS)
     if kappa is not None:
         kappa = _checks.positive(kappa, "kappa")
-    problem = regularized(A, b, reg, L, x0, weights)
+    problem = regularized(A, b, reg, L, bounds, x0, weights)
     return solve_relaxed(problem, kappa or automatic_kappa(problem), method, driver)
 
 
 def solve_relaxed(problem: Problem, kappa: float, method: str, driver: Driver) -> Result:
     if method == "auto" and problem.reg.convex:
-        states, look_every = eliminated_states(problem, kappa), STEPS_PER_LOOK
+        states, look_every = eliminated_states(problem, kappa), steps_per_look(problem)
     else:
         states, look_every = alternating_states(problem, kappa, inexact=method != "lsqr"), 1
     advice = "Raise max_iter, continue with x0=result.x, or try a smaller kappa."

@@ -1,6 +1,7 @@
 """A sinogram to an image, by total-variation regularisation."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from sr3gpu._types import Array, Shape
 from sr3gpu.backends import backend_for, on_input_device, to_host
 from sr3gpu.operators import Gradient
 from sr3gpu.regularizers import L21
+from sr3gpu.solvers.admm import solve_original
 from sr3gpu.solvers.driver import Callback, Driver
 from sr3gpu.solvers.problem import regularized
 from sr3gpu.solvers.result import Result, Status
@@ -18,7 +20,7 @@ from sr3gpu.tomo.fbp import fbp
 from sr3gpu.tomo.geometry import ParallelBeam, checked_sinogram
 from sr3gpu.tomo.projector import Projector
 
-METHODS = ("sr3", "fbp")
+METHODS = ("sr3", "admm", "fbp")
 _SHARPNESS = 500  # leaves the image within about 1% of the unrelaxed one
 
 
@@ -38,6 +40,7 @@ def reconstruct(
     pixel_size: float | None = None,
     method: str = "sr3",
     *,
+    bounds: tuple[Any, Any] | None = None,
     weights: Array | None = None,
     x0: Array | None = None,
     tol: float = 1e-2,
@@ -51,7 +54,7 @@ def reconstruct(
         sinogram: Line integrals, (angle, detector). The solve stays in its namespace and dtype.
         lam: The weight λ of the total variation.
         shape: As for `Projector`, like `pixel_size`.
-        method: ``"sr3"``, or ``"fbp"`` for filtered back-projection, which needs no λ.
+        method: ``"sr3"``; ``"admm"`` for no relaxation at all; or ``"fbp"`` for filtered back-projection, which needs no λ.
 
     The other arguments are those of `sr3`.
     """
@@ -69,8 +72,13 @@ def reconstruct(
         raise ValueError("lam is needed: the weight of the total variation")
 
     reg, driver = L21(lam), Driver(method, tol, max_iter, callback, progress)
-    problem = regularized(A, sinogram, reg, Gradient(A.in_shape), x0, weights, data_name="sinogram")
-    result = solve_relaxed(problem, automatic_kappa(problem, _SHARPNESS), "auto", driver)
+    problem = regularized(
+        A, sinogram, reg, Gradient(A.in_shape), bounds, x0, weights, data_name="sinogram"
+    )
+    if method == "admm":
+        result = solve_original(problem, driver)
+    else:
+        result = solve_relaxed(problem, automatic_kappa(problem, _SHARPNESS), "auto", driver)
     return Reconstruction(**vars(result), lam=reg.lam)
 
 

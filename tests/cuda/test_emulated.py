@@ -12,7 +12,7 @@ import pytest
 
 import sr3gpu as sg
 from sr3gpu.backends import backend_for
-from sr3gpu.tomo.phantom import shepp_logan
+from sr3gpu.problems import shepp_logan
 from tests.support.emulator import arrays, counts, emulated_cupy, kernels, state
 from tests.support.needs import need, need_compiler
 from tests.support.oracles import relative_error

@@ -8,7 +8,15 @@ import sr3gpu as sg
 from sr3gpu.backends import backend_for
 from tests.support.oracles import minimum, regularizer_terms
 
-CONVEX = [sg.L1(0.7), sg.L21(0.7), sg.L1Ball(3.0), sg.L21Ball(3.0)]
+CONVEX = [
+    sg.L1(0.7),
+    sg.L21(0.7),
+    sg.L1Ball(3.0),
+    sg.L21Ball(3.0),
+    sg.L2Ball(3.0),
+    sg.L2(0.7),
+    sg.Lp(0.7, 1.5),
+]
 
 
 @pytest.mark.parametrize("reg", CONVEX, ids=repr)

@@ -44,3 +44,10 @@ def case(rows=30, kind="gradient", seed=0):
         "gradient": gradient_matrix(IMAGE).toarray(),
     }[kind]
     return Case(A, A @ truth + 0.3 * rng.standard_normal(rows), L, truth, kind)
+
+
+def constraints(problem):
+    """Bounds that bite on both sides, and uneven weights that mask two data."""
+    weights = np.random.default_rng(1).uniform(0.2, 3, len(problem.b))
+    weights[[1, 7]] = 0
+    return {"bounds": (-0.1, 0.3), "weights": weights}

@@ -31,10 +31,14 @@ def dense(operator):
 def regularizer_terms(reg, y, groups):
     """R(y) as a CVXPY penalty and constraints, for a flat y in `groups` blocks."""
     if isinstance(reg, sg.L21 | sg.L21Ball):
-        norm = cp.sum(cp.norm(cp.reshape(y, (groups, y.size // groups), order="C"), axis=0))
+        size = cp.sum(cp.norm(cp.reshape(y, (groups, y.size // groups), order="C"), axis=0))
+    elif isinstance(reg, sg.L2 | sg.Lp):
+        size = cp.sum(cp.abs(y) ** getattr(reg, "p", 2))
+    elif isinstance(reg, sg.L1):
+        return cp.norm1(cp.multiply(reg.lam, y)), []
     else:
-        norm = cp.norm1(y)
-    return (0, [norm <= reg.tau]) if hasattr(reg, "tau") else (reg.lam * norm, [])
+        size = cp.norm(y, 2 if isinstance(reg, sg.L2Ball) else 1)
+    return (0, [size <= reg.tau]) if hasattr(reg, "tau") else (reg.lam * size, [])
 
 
 def minimum(objective, constraints=()):
@@ -42,17 +46,47 @@ def minimum(objective, constraints=()):
     return problem.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
 
 
-def relaxed_minimum(A, b, reg, L, kappa, groups=1):
-    x, y = cp.Variable(A.shape[1]), cp.Variable(L.shape[0])
+def _model(A, b, reg, x, y, groups, bounds=(None, None), weights=1):
     penalty, constraints = regularizer_terms(reg, y, groups)
-    quadratic = cp.sum_squares(A @ x - b) + kappa * cp.sum_squares(L @ x - y)
-    return minimum(quadratic / 2 + penalty, constraints)
+    low, high = bounds
+    walls = ([] if low is None else [x >= low]) + ([] if high is None else [x <= high])
+    return (
+        cp.sum_squares(cp.multiply(np.sqrt(weights), A @ x - b)) / 2 + penalty,
+        constraints,
+        walls,
+    )
 
 
-def relaxed_objective(A, b, reg, L, kappa, x, y, groups=1):
-    x, y = (np.ravel(a).astype(np.float64) for a in (x, y))
-    slack = 1e-5 * getattr(reg, "tau", 0)
-    penalty, constraints = regularizer_terms(reg, cp.Constant(y), groups)
+def _value(objective, constraints, walls, slack):
     assert all(constraint.violation() <= slack for constraint in constraints)
-    quadratic = np.sum((A @ x - b) ** 2) + kappa * np.sum((L @ x - y) ** 2)
-    return quadratic / 2 + getattr(penalty, "value", 0)
+    assert all(wall.violation().max() == 0 for wall in walls)
+    return objective.value
+
+
+def _constant(array):
+    return cp.Constant(np.ravel(array).astype(np.float64))
+
+
+def relaxed_minimum(A, b, reg, L, kappa, groups=1, **options):
+    x, y = cp.Variable(A.shape[1]), cp.Variable(L.shape[0])
+    objective, constraints, walls = _model(A, b, reg, x, y, groups, **options)
+    return minimum(objective + kappa / 2 * cp.sum_squares(L @ x - y), constraints + walls)
+
+
+def relaxed_objective(A, b, reg, L, kappa, x, y, groups=1, **options):
+    x, y = _constant(x), _constant(y)
+    model = _model(A, b, reg, x, y, groups, **options)
+    return (
+        _value(*model, 1e-5 * getattr(reg, "tau", 0)) + kappa / 2 * cp.sum_squares(L @ x - y).value
+    )
+
+
+def original_minimum(A, b, reg, L, groups=1, **options):
+    x = cp.Variable(A.shape[1])
+    objective, constraints, walls = _model(A, b, reg, x, L @ x, groups, **options)
+    return minimum(objective, constraints + walls)
+
+
+def original_objective(A, b, reg, L, x, groups=1, **options):
+    x = _constant(x)
+    return _value(*_model(A, b, reg, x, L @ x, groups, **options), 2e-3 * getattr(reg, "tau", 0))

@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 
 import sr3gpu as sg
-from sr3gpu.tomo.phantom import shepp_logan
+from sr3gpu.problems import shepp_logan
 
 DEGREES = np.arange(0.0, 180, 4)
 TRUTH = np.stack([0.05 * shepp_logan(32), 0.1 * shepp_logan(32).T])

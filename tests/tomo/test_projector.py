@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sr3gpu as sg
-from sr3gpu.tomo.phantom import shepp_logan
+from sr3gpu.problems import shepp_logan
 from tests.support.oracles import relative_error
 
 ANGLES = np.r_[np.pi / 4 * np.arange(8), np.random.default_rng(0).uniform(0, 2 * np.pi, 20)]

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import sr3gpu as sg
-from sr3gpu.tomo.phantom import shepp_logan
+from sr3gpu.problems import shepp_logan
 from tests.support import oracles
 from tests.support.oracles import relative_error
 

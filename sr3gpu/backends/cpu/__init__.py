@@ -7,9 +7,9 @@ import numpy as np
 import scipy.fft
 
 from sr3gpu._types import Array, Map, Scalar
-from sr3gpu.backends.cpu import differences, parallel_beam, shrinkage, vectors
+from sr3gpu.backends.cpu import ball, differences, parallel_beam, shrinkage, vectors
 from sr3gpu.backends.cpu.threads import in_parallel, thread_count
-from sr3gpu.backends.records import LsqrScalars, ParallelRays, Threshold
+from sr3gpu.backends.records import LsqrScalars, ParallelRays, PowerLaw, Threshold
 from sr3gpu.backends.reference import Backend
 
 
@@ -64,6 +64,13 @@ class CpuBackend(Backend):
     def abs_sum(self, x: Array) -> Scalar:
         return self._real(sum(in_parallel(vectors.abs_sum, x.size, x.ravel())))
 
+    def power_sum(self, x: Array, p: float) -> Scalar:
+        return self._real(sum(in_parallel(vectors.power_sum, x.size, x.ravel(), float(p))))
+
+    def clip(self, x: Array, low: Array, high: Array, out: Array) -> Array:
+        in_parallel(vectors.clip, x.size, x.ravel(), low.ravel(), high.ravel(), out.ravel())
+        return out
+
     def _root(self, squares: list[float]) -> Scalar:
         return self._real(math.sqrt(sum(squares)))
 
@@ -83,8 +90,22 @@ class CpuBackend(Backend):
         in_parallel(shrinkage.group_shrink, count, groups, high, low, shrunk, cost=len(v))
         return out
 
+    def weighted_threshold(self, v: Array, step: float, weights: Array, out: Array) -> Array:
+        args = v.ravel(), self._real(step), weights.ravel(), out.ravel()
+        in_parallel(shrinkage.weighted_threshold, v.size, *args)
+        return out
+
+    def hard_threshold(self, v: Array, threshold: float, out: Array) -> Array:
+        in_parallel(shrinkage.hard_threshold, v.size, v.ravel(), self._real(threshold), out.ravel())
+        return out
+
+    def power_shrink(self, v: Array, law: PowerLaw, out: Array) -> Array:
+        constants = law.p, law.log_scale, law.cutoff, law.NEWTON_STEPS
+        in_parallel(shrinkage.power_shrink, v.size, v.ravel(), *constants, out.ravel(), cost=50)
+        return out
+
     def ball_threshold(self, v: Array, radius: float, guess: Threshold | None) -> Threshold:
-        return shrinkage.ball_threshold(v.ravel(), radius, guess)
+        return ball.ball_threshold(v.ravel(), radius, guess)
 
     def bidiagonalize(
         self, product: Array, alpha: Scalar, u: Array, beta: Scalar

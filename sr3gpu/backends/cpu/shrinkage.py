@@ -1,17 +1,15 @@
-"""Thresholding, and the search for the threshold that projects onto an ℓ1 ball."""
+"""The proximal maps that act on each entry, or each group, by itself."""
 
 import numpy as np
 
 from sr3gpu._types import Array
-from sr3gpu.backends.cpu.threads import compiled, compiled_sum, in_parallel
-from sr3gpu.backends.records import Threshold
+from sr3gpu.backends.cpu.threads import compiled
 
-_TILE = 1024  # groups whose norms stay in the first-level cache
-_SAMPLE = 1 << 15  # entries that give a first guess at a long vector's threshold
+TILE = 1024  # groups whose norms stay in the first-level cache
 
 
 @compiled
-def _margin(size: float, high: float, low: float) -> float:
+def margin_over(size: float, high: float, low: float) -> float:
     # On its own, so that a caller's licence to reorder sums does not add high to low.
     return (size - high) - low
 
@@ -20,14 +18,14 @@ def _margin(size: float, high: float, low: float) -> float:
 def soft_threshold(start: int, stop: int, v: Array, high: float, low: float, out: Array) -> None:
     v, out, zero = v[start:stop], out[start:stop], v.dtype.type(0)
     for i in range(v.size):
-        margin = _margin(abs(v[i]), high, low)
+        margin = margin_over(abs(v[i]), high, low)
         out[i] = zero if margin <= 0 else np.copysign(margin, v[i])
 
 
 @compiled
 def group_norms(start: int, stop: int, v: Array, out: Array) -> None:
-    for first in range(start, stop, _TILE):
-        _tile_norms(v, first, out[first : min(first + _TILE, stop)])
+    for first in range(start, stop, TILE):
+        _tile_norms(v, first, out[first : min(first + TILE, stop)])
 
 
 @compiled
@@ -43,12 +41,12 @@ def _tile_norms(v: Array, first: int, norms: Array) -> None:
 
 @compiled
 def group_shrink(start: int, stop: int, v: Array, high: float, low: float, out: Array) -> None:
-    tile, zero = np.empty(_TILE, v.dtype), v.dtype.type(0)
-    for first in range(start, stop, _TILE):
-        factors = tile[: min(_TILE, stop - first)]
+    tile, zero = np.empty(TILE, v.dtype), v.dtype.type(0)
+    for first in range(start, stop, TILE):
+        factors = tile[: min(TILE, stop - first)]
         _tile_norms(v, first, factors)
         for i in range(factors.size):
-            margin = _margin(factors[i], high, low)
+            margin = margin_over(factors[i], high, low)
             factors[i] = zero if (margin <= 0) | (factors[i] == 0) else margin / factors[i]
         for member in range(v.shape[0]):
             entries, shrunk = v[member, first:], out[member, first:]
@@ -56,53 +54,45 @@ def group_shrink(start: int, stop: int, v: Array, high: float, low: float, out: 
                 shrunk[i] = factors[i] * entries[i]
 
 
-@compiled_sum
-def _excess(start: int, stop: int, v: Array, high: float, low: float) -> tuple[float, int]:
-    """The ℓ1 norm that thresholding leaves, and the number of entries that it keeps."""
-    total, count, zero = 0.0, 0, v.dtype.type(0)
-    for first in range(start, stop, _TILE):
-        tile = v[first : min(first + _TILE, stop)]
-        tile_total, tile_count = 0.0, np.int32(0)
-        for i in range(tile.size):
-            margin = _margin(abs(tile[i]), high, low)
-            tile_total += zero if margin < 0 else margin
-            tile_count = np.int32(tile_count + (not margin < 0))
-        total, count = total + tile_total, count + int(tile_count)
-    return total, count
+@compiled
+def weighted_threshold(
+    start: int, stop: int, v: Array, step: float, weights: Array, out: Array
+) -> None:
+    v, weights, out, zero = v[start:stop], weights[start:stop], out[start:stop], v.dtype.type(0)
+    for i in range(v.size):
+        margin = abs(v[i]) - step * weights[i]
+        out[i] = zero if margin <= 0 else np.copysign(margin, v[i])
 
 
-def ball_threshold(v: Array, radius: float, guess: Threshold | None) -> Threshold:
-    """Newton's method on the convex, piecewise linear Σ max(|v| − t, 0) = radius.
+@compiled
+def hard_threshold(start: int, stop: int, v: Array, threshold: float, out: Array) -> None:
+    v, out, zero = v[start:stop], out[start:stop], v.dtype.type(0)
+    for i in range(v.size):
+        out[i] = zero if abs(v[i]) <= threshold else v[i]
 
-    From any start the first step lands at or below the root. Each later one drops entries or
-    finishes, so the search ends without a limit on its passes.
-    """
-    real, rounding = v.dtype.type, 16 * float(np.finfo(v.dtype).eps)
-    zero = Threshold(real(0), real(0))
-    if guess is None and v.size > 8 * _SAMPLE:
-        sample = v[:: v.size // _SAMPLE | 1].copy()
-        guess = ball_threshold(sample, radius * sample.size / v.size, None)
-    t = guess if guess is not None and np.isfinite(guess.high) else zero
-    while True:
-        excess, kept = map(sum, zip(*in_parallel(_excess, v.size, v, *t), strict=True))
-        if not np.isfinite(excess):
-            return Threshold(real(np.nan), real(0))
-        if kept == 0:
-            t = zero
+
+@compiled
+def power_shrink(
+    start: int,
+    stop: int,
+    v: Array,
+    p: float,
+    log_scale: float,
+    cutoff: float,
+    steps: int,
+    out: Array,
+) -> None:
+    q = p - 1
+    for i in range(start, stop):
+        log_k = log_scale + (p - 2) * np.log(np.float64(abs(v[i])))
+        if v[i] == 0 or log_k > cutoff:
+            out[i] = 0
             continue
-        step = (excess - radius) / kept
-        if abs(excess - radius) <= rounding * radius:
-            return _moved(t, step)
-        # Falling just short keeps rounding from carrying a long step past the root.
-        t, before = _moved(t, step * (1 - rounding) if step > 0 else step), t
-        if t == before:
-            return t
-
-
-def _moved(t: Threshold, step: float) -> Threshold:
-    """max(t + step, 0), with the rounding error of the sum kept in the low part."""
-    real, shift = type(t.high), float(t.low) + step
-    high = real(float(t.high) + shift)
-    if high <= 0:
-        return Threshold(real(0), real(0))
-    return Threshold(high, real(shift - (float(high) - float(t.high))))
+        u = min(-log_k / q, 0.0) if q > 0 else 0.0
+        for _ in range(steps):
+            first, second = np.exp(u), np.exp(log_k + q * u)
+            step = np.log(first + second) * (first + second) / (first + q * second)
+            u -= step
+            if step < 1e-9:  # convergence is quadratic, so the next would be lost in rounding
+                break
+        out[i] = np.exp(u) * v[i]

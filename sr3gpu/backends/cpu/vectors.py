@@ -56,6 +56,24 @@ def abs_sum(start: int, stop: int, x: Array) -> float:
 
 
 @compiled_sum
+def power_sum(start: int, stop: int, x: Array, p: float) -> float:
+    x, total = x[start:stop], 0.0
+    for i in range(x.size):
+        if x[i] != 0:
+            total += abs(x[i]) ** p
+    return total
+
+
+@compiled
+def clip(start: int, stop: int, x: Array, low: Array, high: Array, out: Array) -> None:
+    x, low, high, out = x[start:stop], low[start:stop], high[start:stop], out[start:stop]
+    for i in range(x.size):
+        value, lowest, highest = x[i], low[i], high[i]
+        value = lowest if value < lowest else value
+        out[i] = highest if value > highest else value
+
+
+@compiled_sum
 def axpby_squared_norm(start: int, stop: int, a: float, x: Array, b: float, y: Array) -> float:
     x, y, total = x[start:stop], y[start:stop], 0.0
     for i in range(x.size):

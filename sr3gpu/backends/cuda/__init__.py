@@ -9,7 +9,7 @@ import numpy as np
 from sr3gpu._types import Array, Map, Scalar, Shape
 from sr3gpu.backends.cuda import elementwise, projectors
 from sr3gpu.backends.cuda.raw import MOST_PARTIALS, blocks_for, launch
-from sr3gpu.backends.records import Bracket, LsqrScalars, ParallelRays, Threshold
+from sr3gpu.backends.records import Bracket, LsqrScalars, ParallelRays, PowerLaw, Threshold
 from sr3gpu.backends.reference import Backend
 
 # Multi-block passes of the ball's search. One that needs more is finished in a single block.
@@ -77,6 +77,12 @@ class CudaBackend(Backend):
     def abs_sum(self, x: Array) -> Scalar:
         return self._reduce("abs_sum", "finish_sum", x.size, x)
 
+    def power_sum(self, x: Array, p: float) -> Scalar:
+        return self._reduce("power_sum", "finish_sum", x.size, x, float(p))
+
+    def clip(self, x: Array, low: Array, high: Array, out: Array) -> Array:
+        return elementwise.clip(x, low, high, out)
+
     def group_norms(self, v: Array, out: Array) -> Array:
         return elementwise.group_norms(v, np.int64(v.shape[0]), out)
 
@@ -90,6 +96,16 @@ class CudaBackend(Backend):
         return elementwise.group_shrink(
             v, np.int64(members), high, low, out, size=v.size // members
         )
+
+    def weighted_threshold(self, v: Array, step: float, weights: Array, out: Array) -> Array:
+        return elementwise.weighted_threshold(v, self._real(step), weights, out)
+
+    def hard_threshold(self, v: Array, threshold: float, out: Array) -> Array:
+        return elementwise.hard_threshold(v, self._real(threshold), out)
+
+    def power_shrink(self, v: Array, law: PowerLaw, out: Array) -> Array:
+        constants = map(self._real, (law.p, law.log_scale, law.cutoff))
+        return elementwise.power_shrink(v, *constants, np.int64(law.NEWTON_STEPS), out)
 
     def ball_threshold(self, v: Array, radius: float, guess: Threshold | None) -> Threshold:
         search, blocks = self.empty((3,)), blocks_for(v.size, MOST_PARTIALS)

@@ -32,6 +32,7 @@ def _recurrence(name: str, record: Any, *scalars: str) -> Any:
 scale = _kernel("scale", "T a, T x", "T out", "out = a * x")
 axpby = _kernel("axpby", "T a, T x, T b, T y", "T out", "out = a * x + b * y")
 ratio = _kernel("ratio", "T a, T b", "T out", "out = ratio(a, b)")
+clip = _kernel("clip", "T x, T low, T high", "T out", "out = smaller(larger(x, low), high)")
 lsqr_advance = _kernel(
     "lsqr_advance",
     "T v, T x_step, T v_weight, T w_weight",
@@ -46,6 +47,23 @@ soft_threshold = _kernel(
     "T v, T high, T low",
     "T out",
     "out = soft_threshold(v, high, low)",
+    "shrinkage.cuh",
+)
+weighted_threshold = _kernel(
+    "weighted_threshold",
+    "T v, T step, T weight",
+    "T out",
+    "out = soft_threshold(v, step * weight, 0)",
+    "shrinkage.cuh",
+)
+hard_threshold = _kernel(
+    "hard_threshold", "T v, T threshold", "T out", "out = fabs(v) <= threshold ? T(0) : v"
+)
+power_shrink = _kernel(
+    "power_shrink",
+    "T v, T p, T log_scale, T cutoff, int64 steps",
+    "T out",
+    "out = power_shrink(v, p, log_scale, cutoff, steps)",
     "shrinkage.cuh",
 )
 group_norms = _kernel(

@@ -1,0 +1,217 @@
+"""Pareto curves: the best fit φ(τ) that ‖Lx‖ ≤ τ allows, and the choice of τ from it."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sr3gpu import _checks
+from sr3gpu._types import Array
+from sr3gpu.backends import on_input_device
+from sr3gpu.regularizers import L1Ball, L2Ball, L21Ball, bind_regularizer
+from sr3gpu.solvers.admm import solve_original
+from sr3gpu.solvers.driver import Driver
+from sr3gpu.solvers.problem import regularized
+from sr3gpu.solvers.result import Result
+from sr3gpu.solvers.scales import balanced_weight
+from sr3gpu.solvers.sr3 import solve_relaxed
+
+__all__ = ["ParetoCurve", "fit_noise_level", "pareto_curve"]
+
+_MOST_POINTS = 60
+_EXACT_FIT = 1e-3  # φ/φ(0) below which the data counts as fitted
+
+
+@dataclass(frozen=True, eq=False)
+class ParetoCurve:
+    """Points on a Pareto curve, in order of τ.
+
+    Attributes:
+        phi: The value function, √(‖Ax − b‖² + κ‖Lx − y‖²). It never exceeds the unrelaxed one.
+        residual: ‖Ax − b‖ alone.
+        slope: The derivative φ′(τ).
+        lam: The λ whose penalty gives the same solution, −φφ′.
+        lower: A lower bound on the true φ, by duality. It is 0 unless L is None.
+        kappa: Infinite for the unrelaxed curve.
+        results: The solver's result at each point.
+    """
+
+    tau: np.ndarray
+    phi: np.ndarray
+    residual: np.ndarray
+    slope: np.ndarray
+    lam: np.ndarray
+    lower: np.ndarray
+    kappa: float
+    results: list[Result] = field(repr=False)
+
+    @property
+    def corner(self) -> float | None:
+        """The τ at which the curve turns from steep to flat, or None if it does not.
+
+        That is the first local minimum of τ·φ (Regińska, 1996), which depends on neither the
+        units nor the range of the axes. A curve that falls to 0 has its corner there.
+        """
+        index = _corner_index(self.tau, self.phi)
+        return None if index is None else float(self.tau[index])
+
+
+class _Point(NamedTuple):
+    tau: float
+    phi: float
+    residual: float
+    slope: float
+    lam: float
+    lower: float
+    result: Result
+
+
+class _Tracer:
+    """Solves for one τ after another, each time starting from the last solution."""
+
+    def __init__(
+        self,
+        A: Any,
+        b: Array,
+        L: Any,
+        kappa: float | None,
+        ball: Any,
+        driver: Driver,
+        bounds: Any,
+        weights: Array | None,
+    ) -> None:
+        if ball not in (L1Ball, L21Ball, L2Ball):
+            raise TypeError(f"ball must be the class L1Ball, L21Ball or L2Ball, not {ball!r}")
+        if kappa not in (None, math.inf):
+            kappa = _checks.positive(kappa, "kappa")
+        self._problem = regularized(A, b, ball(0), L, bounds, None, weights)
+        self._ball, self._driver, self._z = ball, driver, None
+        self.kappa = kappa or balanced_weight(self._problem)
+
+    def at(self, tau: float) -> _Point:
+        backend, shape = self._problem.backend, self._problem.L.out_shape
+        problem = replace(self._problem, reg=bind_regularizer(self._ball(tau), backend, shape))
+        if self.kappa == math.inf:
+            result = solve_original(problem, self._driver, z0=self._z)
+        else:
+            result = solve_relaxed(problem, self.kappa, "auto", self._driver)
+        self._problem, self._z = replace(problem, x0=result.x), result._multiplier
+
+        phi, residual = (
+            math.sqrt(2 * result.history["objective"][-1]),
+            result.history["residual"][-1],
+        )
+        lam = float(self._ball(tau)._dual_norm(backend, self._z))
+        lower = (
+            self._lower_bound(tau, result.x) if problem.standard_form and not problem.box else 0.0
+        )
+        return _Point(tau, phi, residual, -lam / phi if phi else 0.0, lam, lower, result)
+
+    def _lower_bound(self, tau: float, x: Array) -> float:
+        """(bᵀr − τ‖Aᵀr‖_*) / ‖r‖, where relaxation lengthens r by Aᵀr/√κ."""
+        backend, A, b = self._problem.backend, self._problem.A, self._problem.b
+        r = b - A.forward(x, backend.empty(A.out_shape))
+        z = A.adjoint(r, backend.empty(A.in_shape))
+        length = backend.xp.sqrt(backend.dot(r, r) + backend.dot(z, z) / self.kappa)
+        reach = backend.dot(b, r) - tau * self._ball(tau)._dual_norm(backend, z)
+        return max(0.0, float(backend.ratio(reach, length)))
+
+
+@on_input_device
+def pareto_curve(
+    A: Any,
+    b: Array,
+    L: Any = None,
+    taus: Iterable[float] | None = None,
+    *,
+    kappa: float | None = None,
+    ball: Any = L1Ball,
+    bounds: tuple[Any, Any] | None = None,
+    weights: Array | None = None,
+    tol: float = 1e-3,
+    max_iter: int = 10_000,
+) -> ParetoCurve:
+    """Trace the Pareto curve, with warm starts.
+
+    Args:
+        taus: Where to solve. By default the points run from 0 to past the corner, closest
+            together around it.
+        kappa: As for `sr3`, or ``math.inf`` for the unrelaxed curve.
+        ball: `L1Ball`, `L21Ball` or `L2Ball`.
+    """
+    if taus is not None and not (
+        taus := sorted({_checks.nonnegative(tau, "taus") for tau in taus})
+    ):
+        raise ValueError("taus must not be empty")
+    tracer = _Tracer(A, b, L, kappa, ball, Driver("pareto_curve", tol, max_iter), bounds, weights)
+    *columns, results = zip(
+        *(_march(tracer) if taus is None else map(tracer.at, taus)), strict=True
+    )
+    tau, phi, residual, slope, lam, lower = map(np.array, columns)
+    return ParetoCurve(tau, phi, residual, slope, lam, lower, tracer.kappa, list(results))
+
+
+@on_input_device
+def fit_noise_level(
+    A: Any,
+    b: Array,
+    sigma: float,
+    L: Any = None,
+    *,
+    kappa: float | None = math.inf,
+    ball: Any = L1Ball,
+    bounds: tuple[Any, Any] | None = None,
+    weights: Array | None = None,
+    tol: float = 1e-3,
+    max_iter: int = 10_000,
+) -> tuple[float, Result]:
+    """The least τ with φ(τ) ≤ σ, the norm of the noise, and the solution there.
+
+    φ is convex, so Newton's method climbs to the root from τ = 0. The arguments are those of
+    `pareto_curve`, but the problem is unrelaxed unless `kappa` is given.
+    """
+    sigma = _checks.positive(sigma, "sigma")
+    tracer = _Tracer(
+        A, b, L, kappa, ball, Driver("fit_noise_level", tol, max_iter), bounds, weights
+    )
+    point = first = tracer.at(below := 0.0)
+    for _ in range(_MOST_POINTS):
+        if abs(point.phi - sigma) <= tol * sigma or first.phi <= sigma:
+            return point.tau, point.result
+        if point.lam > 0 and point.phi > _EXACT_FIT * sigma:
+            below, tau = point.tau, point.tau - (point.phi - sigma) / point.slope
+        elif point.phi < sigma:  # an inexact slope led onto the flat end of the curve
+            tau = (below + point.tau) / 2
+        else:
+            break
+        point = tracer.at(max(tau, point.tau / 2))
+    raise ValueError(f"sigma = {sigma:g} is below {point.phi:g}, the best fit that was found")
+
+
+def _march(tracer: _Tracer) -> list[_Point]:
+    points = [point := tracer.at(0.0)]
+    first, steep = point, False
+    while len(points) < _MOST_POINTS and point.lam > 0 and point.phi > _EXACT_FIT * first.phi:
+        tau, phi = np.array([(point.tau, point.phi) for point in points]).T
+        corner = _corner_index(tau, phi)
+        if corner is not None and point.tau > 1.3 * tau[corner]:
+            break
+        # Follow the tangent until it has lost a share of φ, but do not leap along a flat stretch.
+        steep = steep or -point.slope * point.tau > point.phi
+        leap = 0.08 * point.tau if steep else max(first.phi / -first.slope / 4, point.tau / 2)
+        step = min(0.4 * point.phi / -point.slope, leap)
+        points.append(point := tracer.at(point.tau + step))
+    return points
+
+
+def _corner_index(tau: np.ndarray, phi: np.ndarray) -> int | None:
+    product = tau * phi
+    for index in range(1, len(tau)):
+        if phi[index] <= _EXACT_FIT * phi[0] > 0:
+            return index
+        is_dip = product[index] < 0.95 * product[:index].max()
+        if is_dip and index + 1 < len(tau) and product[index + 1] > product[index]:
+            return index
+    return None

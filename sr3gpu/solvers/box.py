@@ -1,0 +1,63 @@
+"""Bounds on x."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from sr3gpu import _checks
+from sr3gpu._types import Array, Shape
+from sr3gpu.backends import Backend
+from sr3gpu.regularizers import BoundRegularizer
+
+
+@dataclass(frozen=True)
+class Box:
+    backend: Backend
+    low: Array
+    high: Array
+
+    def clip(self, x: Array, out: Array) -> Array:
+        return self.backend.clip(x, self.low, self.high, out)
+
+    def as_regularizer(self) -> BoundRegularizer:
+        zero = self.backend.scalar(0)
+        return BoundRegularizer(
+            lambda v, step, out: self.clip(v, out), lambda y: zero, constraint=True
+        )
+
+    def limit(self, pull: Array, x: Array, stiffness: float, scratch: tuple[Array, Array]) -> Array:
+        """The part of `pull` that can act on x before a bound stops it; overwrites `pull`."""
+        backend = self.backend
+        down = backend.axpby(stiffness, self.low, -stiffness, x, scratch[0])
+        up = backend.axpby(stiffness, self.high, -stiffness, x, scratch[1])
+        return backend.clip(pull, down, up, out=pull)
+
+
+def bind_bounds(bounds: Any, backend: Backend, shape: Shape) -> Box | None:
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(f"bounds must be a pair (low, high), not {bounds!r}")
+    xp = backend.xp
+    low, high = _side(bounds[0], -1, backend, shape), _side(bounds[1], 1, backend, shape)
+    if not bool(xp.all((low <= high) & (low < math.inf) & (high > -math.inf))):
+        raise ValueError(f"bounds must have low ≤ high, with no NaN and a {backend.dtype} between")
+    return None if bool(xp.all(xp.isinf(low) & xp.isinf(high))) else Box(backend, low, high)
+
+
+def _side(given: Any, outwards: int, backend: Backend, shape: Shape) -> Array:
+    """One bound as a full array, rounded inwards so that it holds in any precision."""
+    xp = backend.xp
+    if given is None or isinstance(given, numbers.Real):
+        exact = outwards * math.inf if given is None else float(given)
+        bound = backend.scalar(exact)
+        outside = xp.asarray(outwards * (float(bound) - exact) > 0, device=backend.device)
+    else:
+        array = _checks.real_array(given, "bounds")
+        _checks.same_place(array, "bounds", xp, backend.device)
+        array = _checks.spread(array, "bounds", shape, "x")
+        bound = xp.astype(array, backend.dtype)
+        outside = bound > array if outwards > 0 else bound < array
+    bound = xp.where(outside, xp.nextafter(bound, backend.scalar(-outwards * math.inf)), bound)
+    return backend.copy(xp.broadcast_to(bound, shape), backend.empty(shape))

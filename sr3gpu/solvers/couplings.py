@@ -1,0 +1,126 @@
+"""The terms (weight/2)‖gap‖² that tie Lx to a regularised y."""
+
+from abc import ABC, abstractmethod
+
+from sr3gpu._types import Array, Scalar
+from sr3gpu.operators import BoundOperator
+from sr3gpu.regularizers import BoundRegularizer
+
+
+class Coupling(ABC):
+    """Keeps v = Lx + shift up to date as x moves, with the gap a function of v."""
+
+    quadratic: bool
+
+    def __init__(self, L: BoundOperator, reg: BoundRegularizer, weight: float, x: Array) -> None:
+        self.backend, self.L, self.reg, self.weight = L.backend, L, reg, weight
+        self.v = L.forward(x, L.backend.empty(L.out_shape))
+        self._Lp, self._pull = L.backend.empty(L.out_shape), L.backend.empty(L.in_shape)
+
+    @abstractmethod
+    def gap(self) -> Array: ...
+
+    @abstractmethod
+    def resistance(self, t: Scalar) -> Scalar:
+        """How much ⟨Lp, gap⟩ grows when x moves by tp."""
+
+    def pull(self) -> Array:
+        """Lᵀ·gap, valid until the next call."""
+        return self.L.adjoint(self.gap(), self._pull)
+
+    def look_along(self, p: Array) -> Scalar:
+        """Take in the next direction, and return ‖Lp‖²."""
+        self._Lp = self.L.forward(p, self._Lp)
+        self._curvature = self.backend.dot(self._Lp, self._Lp)
+        return self._curvature
+
+    def move(self, t: Scalar) -> None:
+        self.v = self.backend.axpby(1, self.v, t, self._Lp, out=self.v)
+
+
+class EliminatedCoupling(Coupling):
+    """y = prox(v) follows x, and the gap is v − y. With no shift, this is SR3's term."""
+
+    quadratic = False
+
+    def __init__(self, L: BoundOperator, reg: BoundRegularizer, weight: float, x: Array) -> None:
+        super().__init__(L, reg, weight, x)
+        self._gap, self._scratch = (L.backend.empty(L.out_shape) for _ in range(2))
+
+    def y(self) -> Array:
+        """Valid until x next moves."""
+        return self.reg.prox(self.v, 1 / self.weight, self._scratch)
+
+    def gap(self) -> Array:
+        self._gap = self.backend.axpby(1, self.v, -1, self.y(), self._gap)
+        return self._gap
+
+    def look_along(self, p: Array) -> Scalar:
+        curvature = super().look_along(p)
+        self._resistance_here = self.backend.dot(self._Lp, self._gap)
+        return curvature
+
+    def resistance(self, t: Scalar) -> Scalar:
+        backend = self.backend
+        moved = backend.axpby(1, self.v, t, self._Lp, self._scratch)
+        y = self.reg.prox(moved, 1 / self.weight, self._gap)
+        return backend.dot(self._Lp, backend.axpby(1, moved, -1, y, moved)) - self._resistance_here
+
+    def update_multiplier(self, Lx: Array) -> None:
+        """The method of multipliers: shifting by the gap removes the relaxation, in the limit."""
+        self.v = self.backend.axpby(1, Lx, 1, self.gap(), self.v)
+
+
+class SplitCoupling(Coupling):
+    """ADMM's term. y and the scaled multiplier u rest while x moves, and the gap is Lx − y + u."""
+
+    quadratic = True
+
+    def __init__(
+        self,
+        L: BoundOperator,
+        reg: BoundRegularizer,
+        weight: float,
+        x: Array,
+        z: Array | None = None,
+    ) -> None:
+        super().__init__(L, reg, weight, x)
+        backend, shape = L.backend, L.out_shape
+        self.y = backend.copy(self.v, backend.empty(shape))
+        self.u = (
+            backend.zeros(shape)
+            if z is None
+            else backend.scale(1 / weight, z, backend.empty(shape))
+        )
+        self.v = backend.copy(self.u, self.v)
+        self.update(over_relaxation=1)
+
+    def gap(self) -> Array:
+        return self.v
+
+    def resistance(self, t: Scalar) -> Scalar:
+        return t * self._curvature
+
+    def Lx(self) -> Array:
+        """Valid until x next moves."""
+        mismatch = self.backend.axpby(1, self.v, -1, self.u, self._Lp)
+        return self.backend.axpby(1, self.y, 1, mismatch, mismatch)
+
+    def multiplier_pull(self) -> Array:
+        return self.L.adjoint(self.u, self._pull)
+
+    def update(self, over_relaxation: float) -> None:
+        """The y-step and the multiplier step."""
+        axpby = self.backend.axpby
+        mismatch = axpby(1, self.v, -1, self.u, self.v)
+        target = axpby(1, axpby(over_relaxation, mismatch, 1, self.u, self.u), 1, self.y, self.u)
+        y = self.reg.prox(target, 1 / self.weight, self._Lp)
+        self.u = axpby(1, target, -1, y, self.u)
+        mismatch = axpby(1, mismatch, 1, axpby(1, self.y, -1, y, self.y), self.v)
+        self.v, self.y, self._Lp = axpby(1, mismatch, 1, self.u, self.v), y, self.y
+
+    def reweigh(self, weight: float) -> None:
+        """Change the weight, keeping the multiplier weight·u."""
+        factor, self.weight = self.weight / weight, weight
+        self.v = self.backend.axpby(1, self.v, factor - 1, self.u, out=self.v)
+        self.u = self.backend.scale(factor, self.u, out=self.u)
