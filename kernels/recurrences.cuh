@@ -41,7 +41,7 @@ __device__ inline Bracket narrow_bracket(Bracket old, real descent, real curvatu
   }
   const real advance =
       b.far_descent < 0 ? (b.far - b.near) * ratio(b.near_descent, b.near_descent - b.far_descent)
-                        : width * ratio(descent, larger(fall, descent / 8));
+                        : width * ratio(descent, larger(fall, descent / 1000));
   const real safe = ratio(b.near_descent, curvature);
   const real by_curvature = safe + sqrt(safe * safe + 2 * ratio(fabs(b.gain), curvature));
   const real by_slope = ratio(b.gain + safe * b.near_descent / 2, -b.far_descent);

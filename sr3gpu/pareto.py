@@ -51,11 +51,11 @@ class ParetoCurve:
     def corner(self) -> float | None:
         """The τ at which the curve turns from steep to flat, or None if it does not.
 
-        That is the first local minimum of τ·φ (Regińska, 1996), which depends on neither the
-        units nor the range of the axes. A curve that falls to 0 has its corner there.
+        Steepness is the slope on logarithmic axes, −τφ′/φ, which depends on neither units nor
+        range. It must peak above 1, and the corner is where it has fallen back to half of that.
+        A curve that reaches 0 has its corner there.
         """
-        index = _corner_index(self.tau, self.phi)
-        return None if index is None else float(self.tau[index])
+        return _corner(self.tau, self.phi, self.slope)
 
 
 class _Point(NamedTuple):
@@ -192,26 +192,25 @@ def fit_noise_level(
 
 def _march(tracer: _Tracer) -> list[_Point]:
     points = [point := tracer.at(0.0)]
-    first, steep = point, False
+    first, was_steep = point, False
     while len(points) < _MOST_POINTS and point.lam > 0 and point.phi > _EXACT_FIT * first.phi:
-        tau, phi = np.array([(point.tau, point.phi) for point in points]).T
-        corner = _corner_index(tau, phi)
-        if corner is not None and point.tau > 1.3 * tau[corner]:
+        steep = -point.slope * point.tau > point.phi
+        corner = _corner(*np.array([(p.tau, p.phi, p.slope) for p in points]).T)
+        if corner is not None and not steep and point.tau > 1.3 * corner:
             break
         # Follow the tangent until it has lost a share of φ, but do not leap along a flat stretch.
-        steep = steep or -point.slope * point.tau > point.phi
-        leap = 0.08 * point.tau if steep else max(first.phi / -first.slope / 4, point.tau / 2)
-        step = min(0.4 * point.phi / -point.slope, leap)
-        points.append(point := tracer.at(point.tau + step))
+        was_steep = was_steep or steep
+        leap = point.tau / 20 if was_steep else max(first.phi / -first.slope / 4, point.tau / 2)
+        points.append(point := tracer.at(point.tau + min(0.4 * point.phi / -point.slope, leap)))
     return points
 
 
-def _corner_index(tau: np.ndarray, phi: np.ndarray) -> int | None:
-    product = tau * phi
-    for index in range(1, len(tau)):
-        if phi[index] <= _EXACT_FIT * phi[0] > 0:
-            return index
-        is_dip = product[index] < 0.95 * product[:index].max()
-        if is_dip and index + 1 < len(tau) and product[index + 1] > product[index]:
-            return index
-    return None
+def _corner(tau: np.ndarray, phi: np.ndarray, slope: np.ndarray) -> float | None:
+    if not phi[0]:
+        return None
+    if (fitted := phi <= _EXACT_FIT * phi[0]).any():
+        return float(tau[fitted][0])
+    steepness = -slope * tau / phi
+    peak = int(np.argmax(steepness))
+    flat = np.flatnonzero(steepness[peak:] <= steepness[peak] / 2)
+    return float(tau[peak + flat[0]]) if steepness[peak] > 1 and flat.size else None

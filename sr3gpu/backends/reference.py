@@ -216,7 +216,7 @@ class Backend:
         gain = self.select(short, old.gain + gained, old.gain)
 
         between = (far - near) * self.ratio(near_descent, near_descent - far_descent)
-        beyond = (t - old.near) * self.ratio(descent, xp.maximum(fall, descent / 8))
+        beyond = (t - old.near) * self.ratio(descent, xp.maximum(fall, descent / 1000))
         advance = self.select(far_descent < 0, between, beyond)
         # The gain is kept as long as the steepest climb that φ could make has not used it up.
         safe = self.ratio(near_descent, curvature)

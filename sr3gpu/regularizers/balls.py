@@ -79,7 +79,8 @@ class L2Ball(Ball):
     def _norm(self, backend: Backend, y: Array) -> Scalar:
         return backend.norm(y)
 
-    _dual_norm = _norm
+    def _dual_norm(self, backend: Backend, z: Array) -> Scalar:
+        return backend.norm(z)
 
     def _projection(self, backend: Backend, shape: Shape) -> Map:
         radius = backend.scalar(self.tau)

@@ -6,7 +6,6 @@ shows that the step was too long. So the objective never rises, for nonconvex R 
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from sr3gpu._types import Array, Scalar
@@ -87,12 +86,7 @@ def _states(problem: Problem, accelerate: bool) -> Iterator[State]:
     new = point(*problem.start())
     now, steps = step(new, 0, point(*problem.start())), 0
     while True:
-        yield State(
-            lambda p=now: p.x,
-            steps,
-            partial(_measure, problem, now, lipschitz),
-            lambda p=now: (p.x, p.z),
-        )
+        yield _state(problem, now, lipschitz, steps)
         beta = momentum.next() if accelerate else 0.0
         new, steps = step(now, beta, new), steps + 1
         if new.objective.exceeds(now.objective, backend.eps):
@@ -112,10 +106,15 @@ def _states(problem: Problem, accelerate: bool) -> Iterator[State]:
         now, new = new, now
 
 
-def _measure(problem: Problem, point: _Point, lipschitz: float) -> dict[str, Scalar]:
-    found, noise = point.objective, lipschitz * problem.backend.norm(point.x)
-    error = imbalance(problem, point.pull, point.z, found.residual, noise)
-    return record(problem, found, error) | duality_gap(problem, found, point.r, point.pull)
+def _state(problem: Problem, point: _Point, lipschitz: float, steps: int) -> State:
+    def measure() -> dict[str, Scalar]:
+        found, size = point.objective, problem.backend.norm(point.x)
+        # A pull too weak to move x at all is forgiven, if it is worth little of the objective.
+        harmless = problem.backend.ratio(1e-3 * found.size, size)
+        error = imbalance(problem, point.pull, point.z, found.residual, lipschitz * size, harmless)
+        return record(problem, found, error) | duality_gap(problem, found, point.r, point.pull)
+
+    return State(lambda: point.x, steps, measure, lambda: (point.x, point.z))
 
 
 def _bounded_prox(problem: Problem) -> Callable[[Array, float, Array], Array]:

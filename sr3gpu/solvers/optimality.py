@@ -29,19 +29,23 @@ def relaxed_objective(problem: Problem, kappa: float, r: Array, Lx: Array, y: Ar
 
 
 def imbalance(
-    problem: Problem, data_pull: Array, prior_pull: Array, residual: Scalar, noise: Scalar
+    problem: Problem,
+    data_pull: Array,
+    prior_pull: Array,
+    residual: Scalar,
+    noise: Scalar,
+    harmless: Scalar | None = None,
 ) -> Scalar:
     """The mismatch of the pulls Aᵀ(b − Ax) and Lᵀz on x, which cancel at the minimiser.
 
     Measuring it against their own size, rather than against ‖Aᵀb‖, keeps the test strict when A is
     ill-conditioned and λ is small. Rounding is forgiven: that of Aᵀr in full, and that of Lᵀz, a
-    difference of terms of size `noise`, up to 1% of the pulls.
+    difference of terms of size `noise`, up to 1% of the pulls or what is known to be `harmless`.
     """
     backend, xp, eps = problem.backend, problem.backend.xp, problem.backend.eps
     size = xp.maximum(backend.norm(data_pull), backend.norm(prior_pull))
-    rounding = 8 * eps * problem.A_spectrum.largest * residual + xp.minimum(
-        2 * eps * noise, size / 100
-    )
+    most = size / 100 if harmless is None else xp.maximum(size / 100, harmless)
+    rounding = 8 * eps * problem.A_spectrum.largest * residual + xp.minimum(2 * eps * noise, most)
     mismatch = backend.distance(data_pull, prior_pull) - rounding
     return backend.ratio(xp.maximum(mismatch, backend.scalar(0)), size)
 

@@ -33,7 +33,7 @@ class StackedStep:
             or 1.0
         )
         # As a preconditioner, a mask keeps LSQR off the entries that rest on a bound.
-        self._lsqr = Lsqr(K, problem.box and (lambda p, out: backend.multiply(self._free, p, out)))
+        self._lsqr = Lsqr(K, self._masked if problem.box else None)
         self._dx, self._K_dx = backend.zeros(K.in_shape), backend.zeros(K.out_shape)
         self._target, self._shapes = backend.empty(K.out_shape), [A.out_shape, L.out_shape]
         self._step_limit = 50 + 10 * min(math.prod(K.in_shape), 1000)
@@ -58,6 +58,9 @@ class StackedStep:
         A_dx, root_L_dx = backend.split(self._K_dx, self._shapes)
         out.r = backend.axpby(1, now.r, -1, A_dx, out.r)
         out.Lx = backend.axpby(1, now.Lx, 1 / root, root_L_dx, out.Lx)
+
+    def _masked(self, p: Array, out: Array) -> Array:
+        return self._backend.multiply(self._free, p, out)
 
     def _solve(self, residual: Array, stagnation: Iterator[Scalar] | None) -> None:
         """Improve the correction, given its residual, in one unbroken Krylov run."""

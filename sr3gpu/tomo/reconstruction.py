@@ -54,7 +54,8 @@ def reconstruct(
         sinogram: Line integrals, (angle, detector). The solve stays in its namespace and dtype.
         lam: The weight λ of the total variation.
         shape: As for `Projector`, like `pixel_size`.
-        method: ``"sr3"``; ``"admm"`` for no relaxation at all; or ``"fbp"`` for filtered back-projection, which needs no λ.
+        method: ``"sr3"``; ``"admm"`` for no relaxation at all; or ``"fbp"`` for filtered
+            back-projection, which needs no λ.
 
     The other arguments are those of `sr3`.
     """

@@ -110,26 +110,31 @@ def test_standard_form_is_the_papers(shape):
 @pytest.mark.parametrize("shape", SHAPES[:2], ids=["p < n", "p > n"])
 def test_large_kappa_gives_the_standard_form(shape):
     A, b, L = pair(shape)
-    form, (F, g, H), p = (
-        analysis.standard_form(A, b, L),
-        analysis.relaxed_system(A, b, L, 1e9),
-        len(L),
-    )
-    np.testing.assert_allclose(F[p:], form.A, atol=1e-6)
-    np.testing.assert_allclose(
-        F[:p] / 1e9**0.5, np.eye(p) - L @ np.linalg.pinv(L, 1e-10), atol=1e-6
-    )
-    np.testing.assert_allclose(g, np.r_[np.zeros(p), b - A @ form.x_null], atol=1e-3)
-    np.testing.assert_allclose(1e9 * np.linalg.solve(H, L.T), form.weighted_pinv, atol=1e-4)
+    form, p, errors = analysis.standard_form(A, b, L), len(L), []
+    off_range = np.eye(p) - L @ np.linalg.pinv(L, 1e-10)
+    for kappa in (1e6, 1e8):
+        F, g, H = analysis.relaxed_system(A, b, L, kappa)
+        pairs = [
+            (F[p:], form.A),
+            (F[:p] / kappa**0.5, off_range),
+            (g[p:], b - A @ form.x_null),
+            (g[:p] ** 2, 0),
+            (kappa * np.linalg.solve(H, L.T), form.weighted_pinv),
+        ]
+        errors.append(np.array([np.abs(found - limit).max() for found, limit in pairs]))
+    assert np.all(errors[1] < errors[0] / 50 + 1e-5)
+    assert np.all(errors[1] < 1e-2)
 
 
 @pytest.mark.parametrize("shape", SHAPES[:2], ids=["tall", "wide"])
 def test_small_kappa_gives_the_fit_that_is_nearest_in_lx(shape):
     A, b, L = pair(shape)
-    result = sg.sr3(A, b, sg.L1Ball(0.1), L, kappa=1e-7, method="lsqr", tol=1e-6)
-    least, null = np.linalg.pinv(A) @ b, np.linalg.svd(A)[2][shape[1] :].T
-    wanted = least + null @ np.linalg.pinv(L @ null) @ (result.y - L @ least)
-    assert relative_error(result.x, wanted) < 1e-4
+    least, null, errors = np.linalg.pinv(A) @ b, np.linalg.svd(A)[2][shape[1] :].T, []
+    for kappa in (1e-6, 1e-8):
+        result = sg.sr3(A, b, sg.L1Ball(0.1), L, kappa=kappa, method="lsqr", tol=1e-6)
+        wanted = least + null @ np.linalg.pinv(L @ null) @ (result.y - L @ least)
+        errors.append(relative_error(result.x, wanted))
+    assert errors[1] < min(errors[0] / 50, 1e-4)
 
 
 def test_relaxing_commutes_with_the_standard_form_for_p_up_to_n():

@@ -68,7 +68,7 @@ def test_the_gap_is_a_true_bound_that_closes(solver, reg):
     assert history["gap"][-1] < 1e-6 * best
     if solver is not sg.sr3:
         assert best == pytest.approx(
-            original_minimum(problem.A, problem.b, reg, problem.L), rel=1e-6
+            original_minimum(problem.A, problem.b, reg, problem.L, groups=20), rel=1e-6
         )
 
 

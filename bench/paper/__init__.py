@@ -1,0 +1,1 @@
+"""Redraws the figures of Luiken and van Leeuwen's paper: ``python -m bench.paper``."""
