@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench paper
 
 demo: $(VENV)/installed
 	$(BIN)/sr3gpu demo
@@ -17,7 +17,12 @@ lint: $(VENV)/installed-lint
 	$(BIN)/mypy
 
 bench: $(VENV)/installed-bench
-	$(BIN)/pytest bench
+	mkdir -p build/bench
+	$(BIN)/pytest -q bench --benchmark-quiet --benchmark-json=build/bench/results.json
+	$(BIN)/python -m bench.report build/bench/results.json
+
+paper: $(VENV)/installed
+	$(BIN)/python -m bench.paper
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -21,6 +21,7 @@ from sr3gpu.solvers.sr3 import solve_relaxed
 __all__ = ["ParetoCurve", "fit_noise_level", "pareto_curve"]
 
 _MOST_POINTS = 60
+_STEEP = 0.2
 _EXACT_FIT = 1e-3  # φ/φ(0) below which the data counts as fitted
 
 
@@ -52,7 +53,7 @@ class ParetoCurve:
         """The τ at which the curve turns from steep to flat, or None if it does not.
 
         Steepness is the slope on logarithmic axes, −τφ′/φ, which depends on neither units nor
-        range. It must peak above 1, and the corner is where it has fallen back to half of that.
+        range. It must peak above 0.2, and the corner is where it has fallen back to half of that.
         A curve that reaches 0 has its corner there.
         """
         return _corner(self.tau, self.phi, self.slope)
@@ -192,15 +193,17 @@ def fit_noise_level(
 
 def _march(tracer: _Tracer) -> list[_Point]:
     points = [point := tracer.at(0.0)]
-    first, was_steep = point, False
+    first, peak = point, 0.0
     while len(points) < _MOST_POINTS and point.lam > 0 and point.phi > _EXACT_FIT * first.phi:
-        steep = -point.slope * point.tau > point.phi
+        steepness = -point.slope * point.tau / point.phi
+        peak = max(peak, steepness)
         corner = _corner(*np.array([(p.tau, p.phi, p.slope) for p in points]).T)
-        if corner is not None and not steep and point.tau > 1.3 * corner:
+        if steepness < min(peak / 2, 1) and point.tau > 1.3 * (corner or 0):
             break
         # Follow the tangent until it has lost a share of φ, but do not leap along a flat stretch.
-        was_steep = was_steep or steep
-        leap = point.tau / 20 if was_steep else max(first.phi / -first.slope / 4, point.tau / 2)
+        leap = (
+            max(first.phi / -first.slope / 10, point.tau / 2) if peak < _STEEP else point.tau / 12
+        )
         points.append(point := tracer.at(point.tau + min(0.4 * point.phi / -point.slope, leap)))
     return points
 
@@ -208,9 +211,11 @@ def _march(tracer: _Tracer) -> list[_Point]:
 def _corner(tau: np.ndarray, phi: np.ndarray, slope: np.ndarray) -> float | None:
     if not phi[0]:
         return None
-    if (fitted := phi <= _EXACT_FIT * phi[0]).any():
-        return float(tau[fitted][0])
-    steepness = -slope * tau / phi
+    fitted = np.flatnonzero(phi <= _EXACT_FIT * phi[0])
+    end = fitted[0] if fitted.size else len(phi)
+    steepness = -slope[:end] * tau[:end] / phi[:end]
     peak = int(np.argmax(steepness))
     flat = np.flatnonzero(steepness[peak:] <= steepness[peak] / 2)
-    return float(tau[peak + flat[0]]) if steepness[peak] > 1 and flat.size else None
+    if steepness[peak] > _STEEP and flat.size:
+        return float(tau[peak + flat[0]])
+    return float(tau[end]) if fitted.size else None

@@ -7,9 +7,6 @@ import pytest
 from sr3gpu.cli import main
 from tests.support.spaces import space_fixture
 
-# PyLops fails to import beside a CuPy that has no cuBLAS.
-os.environ.setdefault("CUPY_PYLOPS", "0")
-
 space = space_fixture(["numpy", "strict", "torch", "jax", "gpu", "emulated"])
 tuned_space = space_fixture(["numpy", "gpu", "emulated", "emulated_backwards"])
 

@@ -8,7 +8,7 @@ import sr3gpu as sg
 from bench.paper.study import Study
 from sr3gpu import analysis, plot, problems
 
-_GAP = 1e-6  # of ½‖b‖²
+_GAP = 1e-3  # of the objective
 _KAPPA = 1.0
 
 
@@ -42,7 +42,7 @@ def motivating_examples(study: Study) -> None:
         middle.legend(fontsize=7)
         plot.convergence(results, "gap", ax=right)
         right.set_xscale("symlog")
-        steps = [_steps_to_gap(result, _GAP * (b @ b) / 2) for result in results.values()]
+        steps = [_steps_to_gap(result) for result in results.values()]
         rows.append([name, *steps, example.tau, *(curve.corner for curve in curves.values())])
     study.save("examples", figure)
     study.table(
@@ -50,8 +50,10 @@ def motivating_examples(study: Study) -> None:
     )
 
 
-def _steps_to_gap(result: sg.Result, gap: float) -> str:
-    reached = result.history["iteration"][result.history["gap"] <= gap]
+def _steps_to_gap(result: sg.Result) -> str:
+    reached = result.history["iteration"][
+        result.history["gap"] <= _GAP * result.history["objective"]
+    ]
     return str(reached[0]) if reached.size else f"> {result.iterations}"
 
 

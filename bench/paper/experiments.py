@@ -35,7 +35,9 @@ def spectra(study: Study) -> None:
 def pareto_curves(study: Study) -> None:
     figure, panels = study.panels(1, 2)
     examples, rows = {"gravity": study.gravity(), "tomography": study.tomography()}, []
-    shares = [0.5, 1.1] if study.quick else [0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 1.0, 1.05, 1.2]
+    shares = (
+        [0.5, 1.1] if study.quick else [0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99, 1.01, 1.05, 1.2]
+    )
     options: dict[str, Any] = {"tol": 3e-2, "max_iter": min(study.max_iter, 1000)}
     for (name, example), panel in zip(examples.items(), panels, strict=True):
         taus = example.tau * np.array(shares)
@@ -53,10 +55,10 @@ def pareto_curves(study: Study) -> None:
 
 
 def iterations(study: Study) -> None:
-    """Outer, inner and total iterations against κ, until x is within a set distance of the truth."""
+    """Outer, inner and total iterations against κ, until x is close to the truth."""
     figure, panels = study.panels(2, 3)
     plans = [
-        ("gravity", study.gravity(), 1e-2, [1e-6, 1e-4, 1e-2, 1.0]),
+        ("gravity", study.gravity(), 2e-2, [1e-4, 1e-2, 1.0]),
         ("tomography", study.tomography(), 1e-3, [1.0, 10.0, 100.0, 1000.0]),
     ]
     rows = []
@@ -64,10 +66,10 @@ def iterations(study: Study) -> None:
         kappas, cells = kappas[-2:] if study.quick else kappas, []
         for method in ("lsqr", "inexact-lsqr", "auto"):
             results = [_solve_to(example, accuracy, kappa, method, study) for kappa in kappas]
-            outer, total = np.array([(r.iterations, r.inner_iterations) for r in results]).T
+            outer, total = np.array([(r.iterations, r.inner_iterations) for r, _ in results]).T
             for ax, counts in zip(axes, [outer, total / outer, total], strict=True):
                 ax.loglog(kappas, counts, "o-", label=method)
-            cells.append([_cell(result, method) for result in results])
+            cells.append([_cell(*run, method) for run in results])
         for ax, label in zip(axes, ["outer", "inner per outer", "total"], strict=True):
             ax.set(xlabel="κ", title=f"{name}: {label}")
         axes[0].legend()
@@ -78,20 +80,34 @@ def iterations(study: Study) -> None:
 
 def _solve_to(
     example: problems.Example, accuracy: float, kappa: float, method: str, study: Study
-) -> sg.Result:
-    def arrived(state: Any) -> bool:
-        return np.linalg.norm(state.x - example.x_true) < accuracy * np.linalg.norm(example.x_true)
+) -> tuple[sg.Result, bool]:
+    """A run that ends on arrival or on using up its products with A, and whether it arrived."""
+    products = 0
 
-    arguments = example.A, example.b, sg.L1Ball(example.tau), example.L
-    return sg.sr3(
-        *arguments, kappa=kappa, method=method, tol=0, max_iter=study.max_iter, callback=arrived
+    def forward(x: np.ndarray) -> np.ndarray:
+        nonlocal products
+        products += 1
+        return example.A @ x
+
+    def arrived(x: np.ndarray) -> bool:
+        return np.linalg.norm(x - example.x_true) < accuracy * np.linalg.norm(example.x_true)
+
+    def finished(state: Any) -> bool:
+        return arrived(state.x) or products > study.max_iter
+
+    transpose = example.A.T
+    A = sg.LinearOperator(forward, lambda r: transpose @ r, *example.A.shape[::-1])
+    arguments = A, example.b, sg.L1Ball(example.tau), example.L
+    result = sg.sr3(
+        *arguments, kappa=kappa, method=method, tol=0, max_iter=study.max_iter, callback=finished
     )
+    return result, arrived(result.x)
 
 
-def _cell(result: sg.Result, method: str) -> str:
+def _cell(result: sg.Result, arrived: bool, method: str) -> str:
     outer, total = result.iterations, result.inner_iterations
     text = f"{total:,}" if method == "auto" else f"{outer:,} × {total / outer:.0f} = {total:,}"
-    return text if result.status == "callback" else f"> {text}"
+    return text if arrived else f"over {text}"
 
 
 def solutions(study: Study) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sr3gpu._types import Array, Scalar
-from sr3gpu.backends.records import Bracket, LsqrScalars, PowerLaw, Threshold
+from sr3gpu.backends.records import Bracket, Clamp, LsqrScalars, PowerLaw, Threshold
 from sr3gpu.backends.reference import Backend
 
 Exercise = Callable[[Backend, Array, Array, Scalar], Any]
@@ -48,6 +48,9 @@ EXERCISES: dict[str, Exercise] = {
         k.power_shrink(y, PowerLaw(1e-3, 0.5), out=y),
     ),
     "ball_threshold": _ball,
+    "clamp": lambda k, x, y, s: (k.clamp(x, Clamp(0.75, 1), x), k.clamp(y, Clamp(1.5, len(y)), y)),
+    "clamped_dot": lambda k, x, y, s: k.clamped_dot(x, s, x + y / 4, Clamp(1.5, len(x))),
+    "split_update": lambda k, x, y, s: k.split_update(x, y, x * y, 1.75, Clamp(1.5, len(x))),
     "bidiagonalize": lambda k, x, y, s: k.bidiagonalize(x, s, y, s + s),
     "lsqr_rotate": lambda k, x, y, s: k.lsqr_rotate(_lsqr_scalars(s), s, 2 * s, 3 * s, s / 100),
     "lsqr_advance": lambda k, x, y, s: k.lsqr_advance(x, y, x * y, _lsqr_scalars(s)),

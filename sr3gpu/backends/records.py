@@ -20,6 +20,16 @@ class Threshold(NamedTuple):
     low: Scalar | float
 
 
+class Clamp(NamedTuple):
+    """Shortens to `radius` each longer group of an array, seen as (members, groups).
+
+    For the penalty radius·Σ‖group‖, that is v − prox(v).
+    """
+
+    radius: float
+    members: int
+
+
 @dataclass(frozen=True)
 class PowerLaw:
     """The prox of weight·|y|ᵖ, for p other than 1, takes v to eᵘv, where

@@ -11,7 +11,7 @@ import numpy as np
 
 from sr3gpu._types import Array, Map, Scalar, Shape
 from sr3gpu.backends import reference_projector
-from sr3gpu.backends.records import Bracket, LsqrScalars, ParallelRays, PowerLaw, Threshold
+from sr3gpu.backends.records import Bracket, Clamp, LsqrScalars, ParallelRays, PowerLaw, Threshold
 
 
 class Backend:
@@ -163,6 +163,29 @@ class Backend:
 
     def _excess(self, sizes: Array, threshold: Threshold) -> Array:
         return self.xp.maximum((sizes - threshold.high) - threshold.low, self.scalar(0))
+
+    # The solvers' steps for λ‖·‖₁ and λ‖·‖₂,₁, which tuned back ends fuse
+
+    def clamp(self, v: Array, clamp: Clamp, out: Array) -> Array:
+        groups = self.xp.reshape(v, (clamp.members, -1))
+        norms = self.xp.sqrt(self.xp.sum(groups * groups, axis=0))
+        factors = self.xp.where(
+            norms <= clamp.radius, self.scalar(1), self.ratio(clamp.radius, norms)
+        )
+        return self.xp.reshape(factors * groups, v.shape)
+
+    def clamped_dot(self, v: Array, t: Scalar, d: Array, clamp: Clamp) -> Scalar:
+        """⟨d, clamp(v + td)⟩."""
+        return self.dot(d, self.clamp(v + t * d, clamp, None))
+
+    def split_update(
+        self, v: Array, y: Array, u: Array, alpha: float, clamp: Clamp
+    ) -> tuple[Array, Array, Array]:
+        """ADMM's next v = Lx − y + u, y and u, over-relaxed by α. May overwrite all three."""
+        target = y + (u + alpha * (v - u))
+        new_u = self.clamp(target, clamp, None)
+        new_y = target - new_u
+        return (v - u) + (y - new_y) + new_u, new_y, new_u
 
     # LSQR
 

@@ -8,6 +8,7 @@ from typing import Any
 from sr3gpu import _checks
 from sr3gpu._types import Array, Scalar, Shape
 from sr3gpu.backends import Backend, backend_for, on_input_device
+from sr3gpu.backends.records import Clamp
 from sr3gpu.operators.base import checked_map
 
 
@@ -22,6 +23,8 @@ class BoundRegularizer:
     dual: Callable[[Array], tuple[Scalar, Scalar]] | None = None
     """For z, an s ≤ 1 at which the conjugate R*(sz) is finite, and that value."""
     constraint: bool = False
+    clamp: Callable[[float], Clamp] | None = None
+    """For a step, the `Clamp` that equals v − prox(v), if there is one."""
 
 
 class Regularizer(ABC):

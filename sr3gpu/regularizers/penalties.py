@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from sr3gpu import _checks
 from sr3gpu._types import Array, Scalar, Shape
 from sr3gpu.backends import Backend, on_input_device
-from sr3gpu.backends.records import PowerLaw, Threshold
+from sr3gpu.backends.records import Clamp, PowerLaw, Threshold
 from sr3gpu.regularizers.base import BoundRegularizer, Regularizer, largest_size
 
 
@@ -43,6 +43,7 @@ class L1(Regularizer):
             lambda y: self.lam * backend.abs_sum(y),
             separable=True,
             dual=lambda z: _into_ball(backend, largest_size(backend, z), self.lam),
+            clamp=lambda step: Clamp(step * self.lam, 1),
         )
 
     def _bind_weighted(self, backend: Backend, shape: Shape) -> BoundRegularizer:
@@ -69,6 +70,7 @@ class L21(Penalty):
         return BoundRegularizer(
             lambda v, step, out: backend.group_shrink(v, Threshold(step * self.lam, 0.0), out),
             lambda y: self.lam * backend.abs_sum(backend.group_norms(y, norms)),
+            clamp=lambda step: Clamp(step * self.lam, shape[0]),
             dual=lambda z: _into_ball(
                 backend, backend.xp.max(backend.group_norms(z, norms)), self.lam
             ),

@@ -25,8 +25,9 @@ class Coupling(ABC):
         """How much ⟨Lp, gap⟩ grows when x moves by tp."""
 
     def pull(self) -> Array:
-        """Lᵀ·gap, valid until the next call."""
-        return self.L.adjoint(self.gap(), self._pull)
+        """Lᵀ·gap."""
+        self._pull = self.L.adjoint(self.gap(), self._pull)
+        return self._pull
 
     def look_along(self, p: Array) -> Scalar:
         """Take in the next direction, and return ‖Lp‖²."""
@@ -45,26 +46,29 @@ class EliminatedCoupling(Coupling):
 
     def __init__(self, L: BoundOperator, reg: BoundRegularizer, weight: float, x: Array) -> None:
         super().__init__(L, reg, weight, x)
-        self._gap, self._scratch = (L.backend.empty(L.out_shape) for _ in range(2))
+        self._gap = L.backend.empty(L.out_shape)
+        self._clamp = reg.clamp(1 / weight) if reg.clamp else None
 
     def y(self) -> Array:
-        """Valid until x next moves."""
-        return self.reg.prox(self.v, 1 / self.weight, self._scratch)
+        """Valid until the next call of any method."""
+        return self.reg.prox(self.v, 1 / self.weight, self._gap)
 
     def gap(self) -> Array:
-        self._gap = self.backend.axpby(1, self.v, -1, self.y(), self._gap)
-        return self._gap
+        if self._clamp:
+            return self.backend.clamp(self.v, self._clamp, self._gap)
+        return self.backend.axpby(1, self.v, -1, self.y(), self._gap)
 
     def look_along(self, p: Array) -> Scalar:
-        curvature = super().look_along(p)
-        self._resistance_here = self.backend.dot(self._Lp, self._gap)
-        return curvature
+        self._resistance_here = self.backend.dot(p, self._pull)
+        return super().look_along(p)
 
     def resistance(self, t: Scalar) -> Scalar:
-        backend = self.backend
-        moved = backend.axpby(1, self.v, t, self._Lp, self._scratch)
-        y = self.reg.prox(moved, 1 / self.weight, self._gap)
-        return backend.dot(self._Lp, backend.axpby(1, moved, -1, y, moved)) - self._resistance_here
+        backend, v, Lp = self.backend, self.v, self._Lp
+        if self._clamp:
+            return backend.clamped_dot(v, t, Lp, self._clamp) - self._resistance_here
+        y = self.reg.prox(backend.axpby(1, v, t, Lp, self._gap), 1 / self.weight, self._gap)
+        gap = backend.axpby(1, v, -1, y, self._gap)
+        return backend.dot(Lp, gap) + t * self._curvature - self._resistance_here
 
     def update_multiplier(self, Lx: Array) -> None:
         """The method of multipliers: shifting by the gap removes the relaxation, in the limit."""
@@ -111,6 +115,10 @@ class SplitCoupling(Coupling):
 
     def update(self, over_relaxation: float) -> None:
         """The y-step and the multiplier step."""
+        if self.reg.clamp:
+            args = self.v, self.y, self.u, over_relaxation, self.reg.clamp(1 / self.weight)
+            self.v, self.y, self.u = self.backend.split_update(*args)
+            return
         axpby = self.backend.axpby
         mismatch = axpby(1, self.v, -1, self.u, self.v)
         target = axpby(1, axpby(over_relaxation, mismatch, 1, self.u, self.u), 1, self.y, self.u)

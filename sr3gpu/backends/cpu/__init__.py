@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.fft
 
 from sr3gpu._types import Array, Map, Scalar
-from sr3gpu.backends.cpu import ball, differences, parallel_beam, shrinkage, vectors
+from sr3gpu.backends.cpu import ball, clamping, differences, parallel_beam, shrinkage, vectors
 from sr3gpu.backends.cpu.threads import in_parallel, thread_count
-from sr3gpu.backends.records import LsqrScalars, ParallelRays, PowerLaw, Threshold
+from sr3gpu.backends.records import Clamp, LsqrScalars, ParallelRays, PowerLaw, Threshold
 from sr3gpu.backends.reference import Backend
 
 
@@ -106,6 +107,29 @@ class CpuBackend(Backend):
 
     def ball_threshold(self, v: Array, radius: float, guess: Threshold | None) -> Threshold:
         return ball.ball_threshold(v.ravel(), radius, guess)
+
+    def clamp(self, v: Array, clamp: Clamp, out: Array) -> Array:
+        self._clamping(clamping.clamp, clamp, v, clamp.radius, out)
+        return out
+
+    def clamped_dot(self, v: Array, t: Scalar, d: Array, clamp: Clamp) -> Scalar:
+        return self._real(
+            sum(self._clamping(clamping.clamped_dot, clamp, v, float(t), d, clamp.radius))
+        )
+
+    def split_update(
+        self, v: Array, y: Array, u: Array, alpha: float, clamp: Clamp
+    ) -> tuple[Array, Array, Array]:
+        self._clamping(clamping.split_update, clamp, v, y, u, alpha, clamp.radius)
+        return v, y, u
+
+    def _clamping(self, loop: Any, clamp: Clamp, *args: Array | float) -> list[float]:
+        members = clamp.members
+        ready = [
+            arg.reshape(members, -1) if isinstance(arg, np.ndarray) else self._real(arg)
+            for arg in args
+        ]
+        return in_parallel(loop, ready[0].shape[1], *ready, cost=3 * members)
 
     def bidiagonalize(
         self, product: Array, alpha: Scalar, u: Array, beta: Scalar

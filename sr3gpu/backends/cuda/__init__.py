@@ -9,7 +9,7 @@ import numpy as np
 from sr3gpu._types import Array, Map, Scalar, Shape
 from sr3gpu.backends.cuda import elementwise, projectors
 from sr3gpu.backends.cuda.raw import MOST_PARTIALS, blocks_for, launch
-from sr3gpu.backends.records import Bracket, LsqrScalars, ParallelRays, PowerLaw, Threshold
+from sr3gpu.backends.records import Bracket, Clamp, LsqrScalars, ParallelRays, PowerLaw, Threshold
 from sr3gpu.backends.reference import Backend
 
 # Multi-block passes of the ball's search. One that needs more is finished in a single block.
@@ -59,9 +59,11 @@ class CudaBackend(Backend):
     def axpby(self, a: Scalar | float, x: Array, b: Scalar | float, y: Array, out: Array) -> Array:
         return elementwise.axpby(self._real(a), x, self._real(b), y, out)
 
-    def _reduce(self, name: str, finish: str, size: int, *args: Any) -> Scalar:
+    def _reduce(
+        self, name: str, finish: str, size: int, *args: Any, file: str = "reductions.cu"
+    ) -> Scalar:
         blocks, result = blocks_for(size, MOST_PARTIALS), self.empty(())
-        self._launch("reductions.cu", name, blocks, size, *args, self._partials)
+        self._launch(file, name, blocks, size, *args, self._partials)
         self._launch("reductions.cu", finish, 1, self._partials, blocks, result)
         return result
 
@@ -117,6 +119,24 @@ class CudaBackend(Backend):
             self._launch("ball.cu", "ball_step", 1, *partials, blocks, *goal, search)
         self._launch("ball.cu", "ball_finish", 1, v.size, v, *goal, search)
         return Threshold(search[0], search[1])
+
+    def clamp(self, v: Array, clamp: Clamp, out: Array) -> Array:
+        groups = v.size // clamp.members
+        args = groups, clamp.members, v, float(clamp.radius), out
+        self._launch("clamping.cu", "clamp_groups", blocks_for(groups), *args)
+        return out
+
+    def clamped_dot(self, v: Array, t: Scalar, d: Array, clamp: Clamp) -> Scalar:
+        args = v.size // clamp.members, clamp.members, v, t, d, float(clamp.radius)
+        return self._reduce("clamped_dot", "finish_sum", *args, file="clamping.cu")
+
+    def split_update(
+        self, v: Array, y: Array, u: Array, alpha: float, clamp: Clamp
+    ) -> tuple[Array, Array, Array]:
+        groups = v.size // clamp.members
+        args = groups, clamp.members, v, y, u, float(alpha), float(clamp.radius)
+        self._launch("clamping.cu", "split_update", blocks_for(groups), *args)
+        return v, y, u
 
     def bidiagonalize(
         self, product: Array, alpha: Scalar, u: Array, beta: Scalar

@@ -1,0 +1,65 @@
+"""Memory and start-up, each in a new process."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from bench.workloads import QUICK, full
+
+SOLVE = """
+import resource, sys, sr3gpu as sg
+from bench.workloads import noisy_scan
+
+size, views, method = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
+def watch(state):
+    if state.iteration in (9, 17):
+        unit = 2**30 if sys.platform == "darwin" else 2**20
+        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit)
+    return state.iteration == 17
+A, b = noisy_scan(size, views)
+sg.tomo.reconstruct(b, A.geometry, size / 50, method=method, tol=0, callback=watch)
+"""
+
+
+def python(*args, **settings):
+    environment, root = {**os.environ, **settings}, Path(__file__).parents[1]
+    return subprocess.check_output(
+        [sys.executable, "-c", *map(str, args)], cwd=root, env=environment, text=True
+    )
+
+
+@pytest.mark.parametrize(
+    ("size", "method"), full([(2048, "sr3"), (2048, "admm"), (4096, "sr3")], [(16, "sr3")])
+)
+def test_peak_memory(timed, benchmark, size, method):
+    output = timed(
+        lambda: python(SOLVE, size, full(90, 4), method),
+        "memory",
+        rounds=1,
+        warm=False,
+        size=size,
+        who=method,
+    )
+    benchmark.extra_info["peaks"] = [float(line) for line in output.split()]
+
+
+def test_import(timed):
+    timed(
+        lambda: python("import sr3gpu"), "start-up", who="`import sr3gpu`, with Python's own start"
+    )
+
+
+@pytest.mark.skipif(QUICK, reason="compiling takes as long however small the problem")
+@pytest.mark.parametrize("who", ["first run, which compiles", "later runs"])
+def test_first_run(timed, tmp_path_factory, who):
+    cache = str(tmp_path_factory.getbasetemp() / "numba")
+    timed(
+        lambda: python(SOLVE, 32, 8, "sr3", NUMBA_CACHE_DIR=cache),
+        "start-up",
+        rounds=1,
+        warm=False,
+        who=f"a 32² solve: {who}",
+    )

@@ -1,0 +1,88 @@
+"""Each kind of work over size, views, dtype, threads and back end."""
+
+import collections
+import itertools
+
+import numpy as np
+import pytest
+
+import sr3gpu as sg
+from bench.workloads import full, noisy_scan
+from sr3gpu.backends import backend_for
+from sr3gpu.backends.devices import to_device
+from sr3gpu.solvers.eliminated import eliminated_states
+from sr3gpu.solvers.lsqr import Lsqr
+from sr3gpu.solvers.problem import least_squares, regularized
+from sr3gpu.solvers.scales import automatic_kappa
+
+Work = collections.namedtuple("Work", "size views dtype threads", defaults=["float32", None])
+SIZES, MIDDLE = full([128, 256, 512, 1024, 2048, 4096], [16, 32]), full(1024, 32)
+VIEWS = full(90, 6)
+BY_SIZE = [Work(size, VIEWS) for size in SIZES]
+VARIANTS = [Work(MIDDLE, VIEWS, "float64"), Work(MIDDLE, VIEWS, threads=1)]
+BY_VIEWS = [Work(MIDDLE, views) for views in full([45, 180, 360, 720], [12])]
+
+
+def each(works):
+    return pytest.mark.parametrize("work", works, ids=lambda work: "-".join(map(str, work)))
+
+
+def scan(work, device):
+    A, b = noisy_scan(work.size, work.views, work.dtype)
+    return A, to_device(b, device)
+
+
+def facts(work, device):
+    return {"device": device, "rounds": 7 if work.size < 2048 else 2, **work._asdict()}
+
+
+@each(BY_SIZE + VARIANTS)
+@pytest.mark.parametrize("name", ["L1", "L21", "L1Ball", "L21Ball"])
+def test_prox(timed, device, work, name):
+    shape = (2, work.size, work.size)
+    v = to_device(np.random.default_rng(0).standard_normal(shape).astype(work.dtype), device)
+    reg, backend = getattr(sg, name)(0.2 * work.size**2 if "Ball" in name else 1), backend_for(v)
+    out = backend.empty(shape)
+    timed(
+        lambda: reg._bind(backend, shape).prox(v, 1.0, out),
+        f"{name} prox",
+        **facts(work._replace(views=0), device),
+    )
+
+
+@each(BY_SIZE + BY_VIEWS + VARIANTS)
+def test_projector_pair(timed, device, work):
+    A, b = scan(work, device)
+    backend = backend_for(b)
+    A, image = A._bind(backend, "A"), backend.empty(A.in_shape)
+    out = backend.empty(b.shape)
+    timed(lambda: A.forward(A.adjoint(b, image), out), "projector pair", **facts(work, device))
+
+
+@each(BY_SIZE + VARIANTS)
+def test_lsqr_step(timed, device, work):
+    problem = least_squares(*scan(work, device), None)
+    run = Lsqr(problem.A)
+    run.start(*problem.start(), problem.b_norm, problem.backend.scalar(0))
+    timed(run.step, "LSQR step", **facts(work, device))
+
+
+@each(BY_SIZE + BY_VIEWS + VARIANTS)
+def test_sr3_step(timed, device, work):
+    A, b = scan(work, device)
+    problem = regularized(A, b, sg.L21(work.size / 50), sg.Gradient(A.in_shape), None, None, None)
+    states = itertools.islice(eliminated_states(problem, automatic_kappa(problem)), 1, None)
+    timed(lambda: next(states), "SR3 step", **facts(work, device))
+
+
+@each(BY_SIZE[:-2] or BY_SIZE)
+def test_whole_reconstruction(timed, benchmark, device, work):
+    A, b = scan(work, device)
+    options = facts(work, device) | {"rounds": 1, "warm": work.size < 512}
+    result = timed(
+        lambda: sg.tomo.reconstruct(b, A.geometry, work.size / 50),
+        "whole reconstruction",
+        **options,
+    )
+    benchmark.extra_info["note"] = f"{result.iterations} steps"
+    assert result.converged
