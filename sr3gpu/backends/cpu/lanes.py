@@ -1,4 +1,4 @@
-"""Explicit vectors for Numba: `LANES` numbers that move through +, − and × as one.
+"""Explicit vectors for Numba: `LANES` numbers that move through arithmetic as one.
 
 They exist for `lookup`. Neighbouring rays read neighbouring pixels, so two plain loads and a
 shuffle can replace a gather at a fraction of its cost, and no compiler finds that by itself.
@@ -6,8 +6,9 @@ shuffle can replace a gather at a fraction of its cost, and no compiler finds th
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -19,7 +20,15 @@ _AVX512, _AVX2 = "+avx512f" in _FEATURES, "+avx2" in _FEATURES
 
 LANES = 16 if _AVX512 else 8
 WINDOW = 2 * LANES
-"""A *narrow* lookup has all its indices below this, and may read this many entries."""
+
+
+def shuffles(span: float, dtype: np.dtype) -> Literal[True] | None:
+    """The last argument of `lookup`, for indices that stay below `span`.
+
+    Numba compiles once for each type, so True and None leave no branch in the loop.
+    """
+    return True if _AVX2 and dtype == np.float32 and span < WINDOW else None
+
 
 _INT = ir.IntType(32)
 _INDICES = ir.VectorType(_INT, LANES)
@@ -84,6 +93,7 @@ def _define_arithmetic(operation: Callable[..., Any], instruction: str) -> None:
 _define_arithmetic(operator.add, "fadd")
 _define_arithmetic(operator.sub, "fsub")
 _define_arithmetic(operator.mul, "fmul")
+_define_arithmetic(operator.truediv, "fdiv")
 
 
 @intrinsic
@@ -131,23 +141,35 @@ def whole_and_fraction(typing: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def lookup(typing: Any, array: Any, offset: Any, indices: Any, narrow: Any) -> Any:
-    """``array.flat[offset + indices]``."""
+def lookup(typing: Any, array: Any, offset: Any, indices: Any, shuffle: Any) -> Any:
+    """``array.flat[offset + indices]``. A shuffle reads all `WINDOW` entries from the offset."""
+    read = _gather if isinstance(shuffle, types.NoneType) else _shuffle
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = context.get_value_type(signature.return_type)
         address = _address(context, builder, array, args[0], args[1])
-        if array.dtype != types.float32 or not _AVX2:
-            return _gather(builder, address, args[2], vector)
-        result = cgutils.alloca_once(builder, vector)
-        with builder.if_else(args[3], likely=True) as (shuffled, gathered):
-            with shuffled:
-                builder.store(_shuffle(builder, address, args[2], vector), result)
-            with gathered:
-                builder.store(_gather(builder, address, args[2], vector), result)
-        return builder.load(result)
+        return read(builder, address, args[2], context.get_value_type(signature.return_type))
 
-    return Lanes(array.dtype)(array, types.intp, indices, types.boolean), generate
+    return Lanes(array.dtype)(array, types.intp, indices, shuffle), generate
+
+
+@intrinsic
+def following(typing: Any, indices: Any) -> Any:
+    """``indices + 1``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.add(args[0], ir.Constant(_INDICES, [1] * LANES))
+
+    return indices(indices), generate
+
+
+@intrinsic
+def zeros(typing: Any, array: Any) -> Any:
+    """Zeros of the array's dtype."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return ir.Constant(context.get_value_type(signature.return_type), None)
+
+    return Lanes(array.dtype)(array), generate
 
 
 def _gather(builder: Any, address: Any, indices: Any, vector: Any) -> Any:

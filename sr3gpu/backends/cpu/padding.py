@@ -11,12 +11,16 @@ from sr3gpu.backends.cpu.threads import compiled, in_parallel
 _TILE = 16
 
 
+def whole_vectors(length: int) -> int:
+    return -(-length // LANES) * LANES
+
+
 class PaddedLines:
     """A reusable buffer, in which a read of up to `span` entries may start off either end."""
 
     def __init__(self, count: int, width: int, span: float, dtype: np.dtype) -> None:
-        self.margin = math.ceil(span) + 2
-        stride = -(-(width + 2 * self.margin + WINDOW) // LANES)
+        self.width, self.margin = width, math.ceil(span) + 2
+        stride = whole_vectors(width + 2 * self.margin + WINDOW) // LANES
         # An odd number of vectors spreads a column over all the sets of the cache.
         self.lines = np.zeros((count, (stride | 1) * LANES), dtype)
 
