@@ -4,9 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from sr3gpu._types import Scalar
 
 
@@ -80,48 +77,3 @@ class Bracket(NamedTuple):
     gain: Scalar  # at most φ(0) − φ(near)
     trial: Scalar  # the secant's estimate of the minimum
     step: Scalar  # the same, cut back to where φ is certain not to exceed φ(0)
-
-
-@dataclass(frozen=True)
-class ParallelRays:
-    """Joseph's model of a parallel-beam scan, with one entry per view in each array.
-
-    Pixel (i, j) falls on detector column ``t = origin + i·row_step + j·column_step``, and its
-    weight in ray k is ``length · max(0, 1 − |t − k| / half_width)``.
-    """
-
-    image_shape: tuple[int, int]
-    detectors: int
-    origin: NDArray[np.float64]
-    row_step: NDArray[np.float64]
-    column_step: NDArray[np.float64]
-    half_width: NDArray[np.float64]
-    length: NDArray[np.float64]
-
-    @property
-    def sinogram_shape(self) -> tuple[int, int]:
-        return len(self.origin), self.detectors
-
-    @property
-    def reach(self) -> int:
-        """How many rays on each side of a pixel can touch it."""
-        return max(1, int(np.ceil(self.half_width.max() - 1e-13)))
-
-    def crossings(self) -> "Crossings":
-        """The same model seen from the rays, valid while half_width is the larger step."""
-        by_rows = np.abs(self.column_step) >= np.abs(self.row_step)
-        along = np.where(by_rows, self.column_step, self.row_step)
-        across = np.where(by_rows, self.row_step, self.column_step)
-        return Crossings(by_rows, -self.origin / along, 1 / along, -across / along)
-
-
-class Crossings(NamedTuple):
-    """Ray k crosses image line i at ``start + k·ray_step + i·line_step`` pixels along it.
-
-    The lines are the rows where `by_rows` is true, and otherwise the columns.
-    """
-
-    by_rows: NDArray[np.bool_]
-    start: NDArray[np.float64]
-    ray_step: NDArray[np.float64]
-    line_step: NDArray[np.float64]

@@ -11,7 +11,8 @@ import numpy as np
 
 from sr3gpu._types import Array, Map, Scalar, Shape
 from sr3gpu.backends import reference_projector
-from sr3gpu.backends.records import Bracket, Clamp, LsqrScalars, ParallelRays, PowerLaw, Threshold
+from sr3gpu.backends.rays import Rays
+from sr3gpu.backends.records import Bracket, Clamp, LsqrScalars, PowerLaw, Threshold
 
 
 class Backend:
@@ -284,11 +285,11 @@ class Backend:
 
         return apply
 
-    def projector(self, rays: ParallelRays) -> Map:
-        return lambda image, out: reference_projector.project(self, rays, image)
+    def projector(self, rays: Rays) -> Map:
+        return reference_projector.projector(self, rays)
 
-    def backprojector(self, rays: ParallelRays) -> Map:
-        return lambda sinogram, out: reference_projector.backproject(self, rays, sinogram)
+    def backprojector(self, rays: Rays) -> Map:
+        return reference_projector.backprojector(self, rays)
 
 
 def _along(x: Array, axis: int, part: slice) -> Array:

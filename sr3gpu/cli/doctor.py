@@ -85,6 +85,12 @@ def _checks(size: int, eps: float) -> Iterator[tuple[str, Check, float]]:
     A = tomo.Projector(geometry, pixel_size=1.1)
     yield "parallel beam", lambda x, y: A.T @ (A @ x), 20 * size * eps
 
+    fan = tomo.Projector(
+        tomo.FanBeam(2 * geometry.angles, size, 2.0 * size, 3.0 * size, 0.48 * size)
+    )
+    yield "fan beam", lambda x, y: fan.T @ (fan @ x), 20 * size * eps
+    yield "fan-beam FBP", lambda x, y: tomo.fbp(fan @ x, fan.geometry), 50 * size * eps
+
     sinogram = A @ shepp_logan(size)
 
     def solve(x: Array, y: Array) -> Array:

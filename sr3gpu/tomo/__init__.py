@@ -1,9 +1,18 @@
 """Computed tomography: geometry, projector, reconstruction and scan files."""
 
 from sr3gpu.tomo.fbp import fbp
-from sr3gpu.tomo.geometry import ParallelBeam
+from sr3gpu.tomo.geometry import FanBeam, ParallelBeam
 from sr3gpu.tomo.io import Scan, load
 from sr3gpu.tomo.projector import Projector
 from sr3gpu.tomo.reconstruction import Reconstruction, reconstruct
 
-__all__ = ["ParallelBeam", "Projector", "Reconstruction", "Scan", "fbp", "load", "reconstruct"]
+__all__ = [
+    "FanBeam",
+    "ParallelBeam",
+    "Projector",
+    "Reconstruction",
+    "Scan",
+    "fbp",
+    "load",
+    "reconstruct",
+]

@@ -8,13 +8,14 @@ import numpy as np
 from sr3gpu import _checks
 from sr3gpu._types import Array, Shape
 from sr3gpu.backends import Backend, backend_for, on_input_device
-from sr3gpu.tomo.geometry import ParallelBeam, checked_sinogram, image_grid
+from sr3gpu.backends.rays import FanRays
+from sr3gpu.tomo.geometry import FanBeam, Geometry, checked_sinogram, covered_arc, image_grid
 
 
 @on_input_device
 def fbp(
     sinogram: Array,
-    geometry: ParallelBeam,
+    geometry: Geometry,
     shape: int | Shape | None = None,
     pixel_size: float | None = None,
 ) -> Array:
@@ -22,45 +23,69 @@ def fbp(
     shape, pixel_size = image_grid(geometry, shape, pixel_size)
     sinogram = checked_sinogram(sinogram, geometry)
     _checks.finite(sinogram, "sinogram")
-    backend, rays = backend_for(sinogram), geometry._rays(shape, pixel_size)
-
+    backend = backend_for(sinogram)
     # The filter's tails reach past the detector, and the image's corners need them.
     margin = geometry.detectors // 2
-    filtered = _ramp_filtered(backend, sinogram, margin)
-    # Unlike Joseph's triangles, these sum to a constant, and so leave no moiré.
-    half_width = max(1, round(pixel_size / geometry.spacing))
-    rays = replace(
-        rays,
-        detectors=geometry.detectors + 2 * margin,
-        origin=rays.origin + margin,
-        half_width=np.full_like(rays.half_width, half_width),
-        length=angular_weights(geometry.angles, math.pi) / (geometry.spacing * half_width),
+    wider = geometry._changed(
+        detectors=geometry.detectors + 2 * margin, center=geometry.center + margin
     )
+    rays, weights = wider._rays(shape, pixel_size), _ray_weights(geometry) / geometry._pitch
+    if isinstance(rays, FanRays):
+        rays = replace(rays, interpolating=True)
+    else:
+        # Unlike Joseph's triangles, these sum to a constant, and so leave no moiré.
+        half_width = np.full_like(rays.length, max(1, round(pixel_size / geometry.spacing)))
+        rays = replace(rays, half_width=half_width, length=1 / half_width)
+    filtered = _ramp_filtered(backend, sinogram * backend.from_host(weights), margin)
     return backend.backprojector(rays)(backend.contiguous(filtered), backend.empty(shape))
 
 
-def angular_weights(angles: np.ndarray, period: float) -> np.ndarray:
-    """The arc that each view stands for. No view stands in for a missing wedge."""
-    folded = angles % period
-    order = np.argsort(folded)
-    gaps = np.diff(folded[order], append=folded[order[0]] + period)
-    if len(gaps) > 2:
-        widest, runner_up = np.argsort(gaps)[:-3:-1]
-        if gaps[widest] > 3 * gaps[runner_up] > 1e-6:
-            gaps[widest] = gaps[runner_up]
-    weights = np.empty_like(gaps)
-    weights[order] = (gaps + np.roll(gaps, 1)) / 2
-    return weights
+def _ray_weights(geometry: Geometry) -> np.ndarray:
+    """The arc that each ray stands for, shared with any that runs the other way along its line."""
+    angles = geometry.angles
+    if not isinstance(geometry, FanBeam):
+        return _arcs(angles, math.pi)[:, None]
+    fan = geometry._fan_angles(np.arange(geometry.detectors))
+    first, arc = covered_arc(angles, math.tau)
+    weights = _arcs(angles, math.tau)[:, None] * np.cos(fan)
+    if arc == math.tau:
+        return weights / 2
+
+    # On a short scan the shares must change smoothly, or the filter makes streaks of them.
+    def confidence(views: np.ndarray) -> np.ndarray:
+        along = (views - first + 1e-6) % math.tau
+        return np.sin(np.pi / 2 * np.clip(np.minimum(along, arc + 2e-6 - along) / 0.4, 0, 1)) ** 2
+
+    own, opposite = confidence(angles[:, None]), confidence(angles[:, None] + math.pi - 2 * fan)
+    return weights * own / (own + opposite)
+
+
+def _arcs(angles: np.ndarray, period: float) -> np.ndarray:
+    """The arc around each view. No view stands in for a missing wedge."""
+    order = np.argsort(angles % period)
+    folded = angles[order] % period
+    gaps = np.diff(folded, append=folded[0] + period)
+    if 1e-6 < covered_arc(angles, period)[1] < period:
+        gaps[np.argmax(gaps)] = np.partition(gaps, -2)[-2]
+    arcs = np.empty_like(gaps)
+    arcs[order] = (gaps + np.roll(gaps, 1)) / 2
+    return arcs
 
 
 def _ramp_filtered(backend: Backend, sinogram: Array, margin: int) -> Array:
     """Convolve each view with the band-limited ramp, keeping `margin` more columns each side."""
-    xp, (views, detectors) = backend.xp, sinogram.shape
-    length = 1 << (2 * (detectors + margin)).bit_length()
+    xp, detectors = backend.xp, sinogram.shape[1]
+    length = 1 << (2 * (detectors + 2 * margin) - 1).bit_length()
     # Sampled in space rather than in frequency, the ramp keeps the mean right.
     offsets = np.abs(np.fft.fftfreq(length, 1 / length))
     kernel = np.where(offsets % 2 == 1, -1 / (math.pi * np.maximum(offsets, 1)) ** 2, 0)
     kernel[0] = 1 / 4
-    padded = xp.concat([backend.zeros((views, margin)), sinogram], axis=1)
+    # A view that is cut off fades out from its edge, where a step would make a bright rim.
+    fade = np.cos(np.pi / 2 * np.minimum(np.arange(1, margin + 1) / (0.7 * margin + 1), 1)) ** 2
+    left, right = (
+        sinogram[:, :1] * backend.from_host(fade[::-1]),
+        sinogram[:, -1:] * backend.from_host(fade),
+    )
+    padded = xp.concat([left, sinogram, right], axis=1)
     spectrum = xp.fft.rfft(padded, n=length) * backend.from_host(np.fft.rfft(kernel).real)
     return xp.fft.irfft(spectrum, n=length)[:, : detectors + 2 * margin]

@@ -1,18 +1,72 @@
 """Scan geometry, in ASTRA's conventions."""
 
+import copy
 import math
 import warnings
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import Any, Self
 
 import numpy as np
 
 from sr3gpu import _checks
 from sr3gpu._types import Array
 from sr3gpu.backends import on_input_device, to_host
-from sr3gpu.backends.records import ParallelRays
+from sr3gpu.backends.rays import FanRays, ParallelRays, Rays
+
+LARGEST_SIDE = 16_384
 
 
-class ParallelBeam:
+class Geometry(ABC):
+    """What the two kinds of beam share."""
+
+    def __init__(self, angles: Array, detectors: int, center: float | None, spacing: float) -> None:
+        self.angles = _radians(angles)
+        self.detectors = _checks.integer(detectors, "detectors", 1)
+        self.center = (
+            (self.detectors - 1) / 2 if center is None else _checks.number(center, "center")
+        )
+        self.spacing = _checks.positive(spacing, "spacing")
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__} of {len(self.angles)} views × {self.detectors} detectors, "
+            f"center {self.center:g}, spacing {self.spacing:g}>"
+        )
+
+    @property
+    def _sinogram_shape(self) -> tuple[int, int]:
+        return len(self.angles), self.detectors
+
+    @property
+    def _pitch(self) -> float:
+        """The detector's pitch as seen at the axis."""
+        return self.spacing
+
+    def _changed(self, **attributes: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
+
+    def _fan_angles(self, columns: np.ndarray) -> np.ndarray:
+        """The ray to a column in view θ is the parallel ray of angle θ minus this."""
+        return np.zeros(len(columns))
+
+    def _distances(self, columns: np.ndarray) -> np.ndarray:
+        """The signed distance of each column's ray from the axis."""
+        return (columns - self.center) * self.spacing
+
+    def _coordinate(
+        self, shape: tuple[int, int], pixel_size: float, of_x: np.ndarray, of_y: np.ndarray
+    ) -> np.ndarray:
+        """of_x·x + of_y·y in each view, as the coefficients of (1, row, column)."""
+        corner = (of_y * (shape[0] - 1) - of_x * (shape[1] - 1)) / 2
+        return pixel_size * np.column_stack([corner, -of_y, of_x])
+
+    @abstractmethod
+    def _rays(self, shape: tuple[int, int], pixel_size: float) -> Rays: ...
+
+
+class ParallelBeam(Geometry):
     """Parallel rays, which meet the detector at t = x cos θ + y sin θ.
 
     Image row 0 is on top, x runs right and y up, and the rotation axis is the image's middle.
@@ -27,22 +81,7 @@ class ParallelBeam:
     def __init__(
         self, angles: Array, detectors: int, center: float | None = None, spacing: float = 1.0
     ) -> None:
-        self.angles = _radians(angles)
-        self.detectors = _checks.integer(detectors, "detectors", 1)
-        self.center = (
-            (self.detectors - 1) / 2 if center is None else _checks.number(center, "center")
-        )
-        self.spacing = _checks.positive(spacing, "spacing")
-
-    def __repr__(self) -> str:
-        return (
-            f"<ParallelBeam of {len(self.angles)} views × {self.detectors} detectors, "
-            f"center {self.center:g}, spacing {self.spacing:g}>"
-        )
-
-    @property
-    def _sinogram_shape(self) -> tuple[int, int]:
-        return len(self.angles), self.detectors
+        super().__init__(angles, detectors, center, spacing)
 
     def _rays(self, shape: tuple[int, int], pixel_size: float) -> ParallelRays:
         cos, sin, columns_per_pixel = (
@@ -50,25 +89,84 @@ class ParallelBeam:
             np.sin(self.angles),
             pixel_size / self.spacing,
         )
-        row_step, column_step = -sin * columns_per_pixel, cos * columns_per_pixel
-        origin = self.center - (row_step * (shape[0] - 1) + column_step * (shape[1] - 1)) / 2
+        corner, row_step, column_step = self._coordinate(
+            shape, columns_per_pixel, cos, sin
+        ).T.copy()
         steepness = np.maximum(np.abs(cos), np.abs(sin))
         half_width, length = steepness * columns_per_pixel, pixel_size / steepness
         return ParallelRays(
-            shape, self.detectors, origin, row_step, column_step, half_width, length
+            shape, self.detectors, self.center + corner, row_step, column_step, half_width, length
         )
+
+
+class FanBeam(Geometry):
+    """Rays from a point to a flat detector. At θ = 0 the source is below the image.
+
+    Args:
+        source_origin: The distance from the source to the axis, in the unit of `spacing`.
+        source_detector: The distance from the source to the detector.
+
+    The other arguments are those of `ParallelBeam`.
+    """
+
+    def __init__(
+        self,
+        angles: Array,
+        detectors: int,
+        source_origin: float,
+        source_detector: float,
+        center: float | None = None,
+        spacing: float = 1.0,
+    ) -> None:
+        super().__init__(angles, detectors, center, spacing)
+        self.source_origin = _checks.positive(source_origin, "source_origin")
+        self.source_detector = _checks.positive(source_detector, "source_detector")
+        if self.source_detector < self.source_origin:
+            raise ValueError(
+                f"source_detector ({self.source_detector:g}) is less than source_origin "
+                f"({self.source_origin:g}): measure both from the source"
+            )
+
+    @property
+    def _pitch(self) -> float:
+        return self.spacing * self.source_origin / self.source_detector
+
+    def _fan_angles(self, columns: np.ndarray) -> np.ndarray:
+        return np.arctan((columns - self.center) * self.spacing / self.source_detector)
+
+    def _distances(self, columns: np.ndarray) -> np.ndarray:
+        return self.source_origin * np.sin(self._fan_angles(columns))
+
+    def _rays(self, shape: tuple[int, int], pixel_size: float) -> FanRays:
+        if (radius := pixel_size * math.hypot(*shape) / 2) > 0.95 * self.source_origin:
+            raise ValueError(
+                f"the image's corners, {radius:g} from the axis, reach the source at source_origin "
+                f"= {self.source_origin:g}: use a smaller image, and one unit for all lengths"
+            )
+        cos, sin = np.cos(self.angles), np.sin(self.angles)
+        depth = self._coordinate(shape, pixel_size / self.source_origin, -sin, cos) + np.eye(3)[0]
+        across = self._coordinate(shape, pixel_size / self._pitch, cos, sin) + self.center * depth
+        return FanRays(shape, self.detectors, across, depth, pixel_size)
 
 
 def image_grid(
     geometry: Any, shape: Any, pixel_size: float | None
 ) -> tuple[tuple[int, int], float]:
     """The checked shape and pixel size of an image, with their defaults filled in."""
-    if not isinstance(geometry, ParallelBeam):
-        raise TypeError(f"geometry must be a ParallelBeam, not {type(geometry).__name__}")
+    if not isinstance(geometry, Geometry):
+        raise TypeError(
+            f"geometry must be a ParallelBeam or a FanBeam, not {type(geometry).__name__}"
+        )
     lengths = _checks.shape(geometry.detectors if shape is None else shape, "shape")
     if len(lengths) > 2:
         raise ValueError(f"shape must be (rows, columns), not {lengths}")
-    pitch = geometry.spacing
+    if max(lengths) > LARGEST_SIDE:
+        gibibytes = 4 * lengths[0] * lengths[-1] / 2**30
+        raise ValueError(
+            f"an image of shape {lengths} needs {gibibytes:,.1f} GiB "
+            f"for each copy, and is past the size limit of {LARGEST_SIDE}: use fewer, larger pixels"
+        )
+    pitch = geometry._pitch
     pixel_size = pitch if pixel_size is None else _checks.positive(pixel_size, "pixel_size")
     if not 1e-3 <= pixel_size / pitch <= 1e3:
         raise ValueError(
@@ -78,7 +176,20 @@ def image_grid(
     return (lengths[0], lengths[-1]), pixel_size
 
 
-def checked_sinogram(sinogram: Array, geometry: ParallelBeam) -> Array:
+def covered_arc(angles: np.ndarray, period: float) -> tuple[float, float]:
+    """Where the views begin, modulo the period, and the arc that they span without a gap.
+
+    A gap counts if it is over three times as wide as any other.
+    """
+    folded = np.sort(angles % period)
+    gaps = np.diff(folded, append=folded[0] + period)
+    widest = int(np.argmax(gaps))
+    if len(gaps) < 3 or gaps[widest] <= 3 * np.partition(gaps, -2)[-2]:
+        return float(folded[0]), period
+    return float(folded[(widest + 1) % len(gaps)]), float(period - gaps[widest])
+
+
+def checked_sinogram(sinogram: Array, geometry: Geometry) -> Array:
     sinogram = _checks.real_array(sinogram, "sinogram")
     given, wanted = tuple(sinogram.shape), geometry._sinogram_shape
     if given != wanted:
@@ -101,6 +212,6 @@ def _radians(given: Array) -> np.ndarray:
         warnings.warn(
             f"angles span {span:.4g} radians, or {span / math.tau:.0f} turns: "
             "if they are degrees, convert them with numpy.deg2rad",
-            stacklevel=4,
+            stacklevel=5,
         )
     return angles

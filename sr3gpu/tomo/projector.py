@@ -7,7 +7,7 @@ from sr3gpu.backends import Backend
 from sr3gpu.operators import BoundOperator
 from sr3gpu.operators.base import BuiltInOperator
 from sr3gpu.operators.spectrum import impulse_symbol
-from sr3gpu.tomo.geometry import ParallelBeam, image_grid
+from sr3gpu.tomo.geometry import Geometry, image_grid
 
 
 class Projector(BuiltInOperator):
@@ -21,7 +21,7 @@ class Projector(BuiltInOperator):
 
     def __init__(
         self,
-        geometry: ParallelBeam,
+        geometry: Geometry,
         shape: int | Shape | None = None,
         pixel_size: float | None = None,
     ) -> None:

@@ -17,7 +17,7 @@ from sr3gpu.solvers.result import Result, Status
 from sr3gpu.solvers.scales import automatic_kappa
 from sr3gpu.solvers.sr3 import solve_relaxed
 from sr3gpu.tomo.fbp import fbp
-from sr3gpu.tomo.geometry import ParallelBeam, checked_sinogram
+from sr3gpu.tomo.geometry import Geometry, checked_sinogram
 from sr3gpu.tomo.projector import Projector
 
 METHODS = ("sr3", "admm", "fbp")
@@ -34,7 +34,7 @@ class Reconstruction(Result):
 @on_input_device
 def reconstruct(
     sinogram: Array,
-    geometry: ParallelBeam,
+    geometry: Geometry,
     lam: float | None = None,
     shape: int | Shape | None = None,
     pixel_size: float | None = None,

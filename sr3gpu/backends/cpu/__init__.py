@@ -8,9 +8,18 @@ import numpy as np
 import scipy.fft
 
 from sr3gpu._types import Array, Map, Scalar
-from sr3gpu.backends.cpu import ball, clamping, differences, parallel_beam, shrinkage, vectors
+from sr3gpu.backends.cpu import (
+    ball,
+    clamping,
+    differences,
+    fan_beam,
+    parallel_beam,
+    shrinkage,
+    vectors,
+)
 from sr3gpu.backends.cpu.threads import in_parallel, thread_count
-from sr3gpu.backends.records import Clamp, LsqrScalars, ParallelRays, PowerLaw, Threshold
+from sr3gpu.backends.rays import FanRays, Rays
+from sr3gpu.backends.records import Clamp, LsqrScalars, PowerLaw, Threshold
 from sr3gpu.backends.reference import Backend
 
 
@@ -167,10 +176,14 @@ class CpuBackend(Backend):
 
         return apply
 
-    def projector(self, rays: ParallelRays) -> Map:
+    def projector(self, rays: Rays) -> Map:
+        if isinstance(rays, FanRays):
+            return fan_beam.projector(rays, self.dtype)
         return parallel_beam.projector(rays, self.dtype)
 
-    def backprojector(self, rays: ParallelRays) -> Map:
+    def backprojector(self, rays: Rays) -> Map:
+        if isinstance(rays, FanRays):
+            return fan_beam.backprojector(rays, self.dtype)
         return parallel_beam.backprojector(rays, self.dtype)
 
 

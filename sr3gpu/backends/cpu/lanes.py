@@ -15,6 +15,8 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
+from sr3gpu.backends.cpu.threads import compiled
+
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 _AVX512, _AVX2 = "+avx512f" in _FEATURES, "+avx2" in _FEATURES
 
@@ -129,6 +131,15 @@ def positive_part(typing: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def at_most(typing: Any, lanes: Any, limit: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        top = _as_lanes(context, builder, args[1], limit, lanes)
+        return builder.select(builder.fcmp_ordered("<", args[0], top), args[0], top)
+
+    return lanes(lanes, limit), generate
+
+
+@intrinsic
 def whole_and_fraction(typing: Any, lanes: Any) -> Any:
     """The two parts of numbers that are not negative."""
 
@@ -190,3 +201,8 @@ def _shuffle(builder: Any, address: Any, indices: Any, vector: Any) -> Any:
         _call(builder, "llvm.x86.avx2.permps", vector, low, indices),
         _call(builder, "llvm.x86.avx2.permps", vector, high, indices),
     )
+
+
+@compiled
+def add_to(array: Any, offset: int, term: Any) -> None:
+    store(array, offset, load(array, offset) + term)

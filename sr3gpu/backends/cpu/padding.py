@@ -32,6 +32,15 @@ class PaddedLines:
 
 
 @compiled
+def unpad(flat: Array, pitch: int, out: Array) -> None:
+    """Fill the rows of `out` from lines that start `pitch` entries apart."""
+    for row in range(len(out)):
+        source, line = flat[row * pitch :], out[row]
+        for i in range(line.size):
+            line[i] = source[i]
+
+
+@compiled
 def _copy_rows(start: int, stop: int, matrix: Array, lines: Array, margin: int) -> None:
     for row in range(start, stop):
         source, line = matrix[row], lines[row, margin:]

@@ -19,9 +19,9 @@ from sr3gpu.backends.cpu.lanes import (
     store,
     whole_and_fraction,
 )
-from sr3gpu.backends.cpu.padding import PaddedLines, whole_vectors
+from sr3gpu.backends.cpu.padding import PaddedLines, unpad, whole_vectors
 from sr3gpu.backends.cpu.threads import compiled, in_parallel
-from sr3gpu.backends.records import ParallelRays
+from sr3gpu.backends.rays import ParallelRays
 
 _STRIP = 32  # image lines, or views, that are summed in registers and stay in cache together
 _ROWS = 4  # image rows that share the rays read for them
@@ -120,7 +120,7 @@ def _project(
                     left = lookup(lines, offset, pixel, shuffle)
                     right = lookup(lines, offset, following(pixel), shuffle)
                     total = total + (left + fraction * (right - left))
-                _add(sums, view * sums.shape[1] + ray, total)
+                lanes.add_to(sums, view * sums.shape[1] + ray, total)
 
 
 @compiled
@@ -139,7 +139,7 @@ def _backproject(
     reach: int,
     image: Array,
 ) -> None:
-    (count, stride), (rows, columns) = profiles.shape, image.shape
+    (count, stride), columns = profiles.shape, image.shape[1]
     pitch = -(-columns // LANES) * LANES
     sums = np.empty(_BAND * _ROWS * pitch, profiles.dtype)
     first_place, last_place = reach - 1.0, margin + detectors + reach - 1.0
@@ -174,11 +174,8 @@ def _backproject(
                             c = _add_two_rays(c, position + down + down, shuffle, *rays)
                             d = _add_two_rays(d, position + down + down + down, shuffle, *rays)
                     for k, total in enumerate((a, b, c, d)):
-                        _add(sums, (row + k) * pitch + column, total)
-        for row in range(min(height, rows - top)):
-            line, summed = image[top + row], sums[row * pitch :]
-            for column in range(columns):
-                line[column] = summed[column]
+                        lanes.add_to(sums, (row + k) * pitch + column, total)
+        unpad(sums, pitch, image[top : top + height])
 
 
 @compiled
@@ -197,8 +194,3 @@ def _add_two_rays(
     return total + lookup(profiles, right, ray, shuffle) * positive_part(
         fraction * slope + (peak - slope)
     )
-
-
-@compiled
-def _add(sums: Array, at: int, term: Any) -> None:
-    store(sums, at, load(sums, at) + term)

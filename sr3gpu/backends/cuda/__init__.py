@@ -9,7 +9,8 @@ import numpy as np
 from sr3gpu._types import Array, Map, Scalar, Shape
 from sr3gpu.backends.cuda import elementwise, projectors
 from sr3gpu.backends.cuda.raw import MOST_PARTIALS, blocks_for, launch
-from sr3gpu.backends.records import Bracket, Clamp, LsqrScalars, ParallelRays, PowerLaw, Threshold
+from sr3gpu.backends.rays import Rays
+from sr3gpu.backends.records import Bracket, Clamp, LsqrScalars, PowerLaw, Threshold
 from sr3gpu.backends.reference import Backend
 
 # Multi-block passes of the ball's search. One that needs more is finished in a single block.
@@ -172,8 +173,8 @@ class CudaBackend(Backend):
 
         return lambda x, out: self.copy(idctn(gains * dctn(x)), out)
 
-    def projector(self, rays: ParallelRays) -> Map:
+    def projector(self, rays: Rays) -> Map:
         return projectors.projector(rays, self.dtype)
 
-    def backprojector(self, rays: ParallelRays) -> Map:
+    def backprojector(self, rays: Rays) -> Map:
         return projectors.backprojector(rays, self.dtype)

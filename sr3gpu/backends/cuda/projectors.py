@@ -1,37 +1,63 @@
 """Launch code for the projector pairs."""
 
+from typing import Any
+
 import cupy
 import numpy as np
 
 from sr3gpu._types import Array, Map
+from sr3gpu.backends.cuda import elementwise
 from sr3gpu.backends.cuda.raw import blocks_for, launch
-from sr3gpu.backends.records import ParallelRays
+from sr3gpu.backends.rays import FanRays, Rays
 
 
-def _table(dtype: np.dtype, *columns: np.ndarray) -> Array:
-    return cupy.asarray(np.ascontiguousarray(np.stack(columns, axis=-1), dtype))
+def _upload(table: Any, dtype: np.dtype) -> Array:
+    return cupy.asarray(np.ascontiguousarray(table, dtype))
 
 
-def projector(rays: ParallelRays, dtype: np.dtype) -> Map:
-    table = _table(dtype, *rays.crossings(), rays.length)
+def _fill(name: str, out: Array, *args: Any) -> Array:
+    launch("projectors.cu", name, out.dtype, blocks_for(out.size), out.size, *args, out)
+    return out
+
+
+def projector(rays: Rays, dtype: np.dtype) -> Map:
+    if isinstance(rays, FanRays):
+        name, geometry = "project_fan", [_upload(rays.lines()[:4], dtype)]
+    else:
+        table = _upload(np.column_stack([*rays.crossings(), rays.length]), dtype)
+        name, geometry = "project_parallel", [rays.detectors, table]
     transposed = cupy.empty(rays.image_shape[::-1], dtype)
 
     def project(image: Array, out: Array) -> Array:
         cupy.copyto(transposed, image.T)
-        args = out.size, rays.detectors, table, *rays.image_shape, image, transposed, out
-        launch("parallel_beam.cu", "project_parallel", dtype, blocks_for(out.size), *args)
-        return out
+        return _fill(name, out, *geometry, *rays.image_shape, image, transposed)
 
     return project
 
 
-def backprojector(rays: ParallelRays, dtype: np.dtype) -> Map:
-    slope, reach = rays.length / rays.half_width, rays.reach
-    table = _table(dtype, rays.origin, rays.row_step, rays.column_step, slope, rays.length)
+def backprojector(rays: Rays, dtype: np.dtype) -> Map:
+    if isinstance(rays, FanRays):
+        return _fan_backprojector(rays, dtype)
+    steps, slope = (rays.row_step, rays.column_step), rays.length / rays.half_width
+    table = _upload(np.column_stack([rays.origin, *steps, slope, rays.length]), dtype)
+    geometry = rays.image_shape[1], table, *rays.sinogram_shape, rays.reach
+    return lambda sinogram, out: _fill("backproject_parallel", out, *geometry, sinogram)
+
+
+def _fan_backprojector(rays: FanRays, dtype: np.dtype) -> Map:
+    lines, table = rays.lines(), _upload(np.hstack([rays.across, rays.depth]), dtype)
+    length, sharpness = _upload(lines.length, dtype), _upload(lines.sharpness, dtype)
+    weighted = cupy.empty(rays.sinogram_shape, dtype)
+    geometry = (
+        rays.image_shape[1],
+        table,
+        *rays.sinogram_shape,
+        lines.reach,
+        int(rays.interpolating),
+    )
 
     def backproject(sinogram: Array, out: Array) -> Array:
-        args = out.size, out.shape[1], table, *rays.sinogram_shape, reach, sinogram, out
-        launch("parallel_beam.cu", "backproject_parallel", dtype, blocks_for(out.size), *args)
-        return out
+        elementwise.scale(length, sinogram, weighted)
+        return _fill("backproject_fan", out, *geometry, sharpness, weighted)
 
     return backproject

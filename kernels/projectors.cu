@@ -1,0 +1,105 @@
+// Joseph's projectors and their adjoints. The models are set out in sr3gpu/backends/rays.py.
+
+// line[k], and 0 outside the line.
+__device__ inline real read_line(const real* line, int width, int k) {
+  return k >= 0 && k < width ? line[k] : real(0);
+}
+
+// The sum along one ray. A flat ray walks the transposed image, so a warp always reads along a line.
+__device__ inline real walk(bool by_rows, real start, real line_step, int rows, int columns,
+                            const real* image, const real* transposed) {
+  const real* line = by_rows ? image : transposed;
+  const int lines = by_rows ? rows : columns, width = by_rows ? columns : rows;
+  real total = 0;
+  for (int k = 0; k < lines; ++k, line += width) {
+    const real position = start + real(k) * line_step;
+    if (position <= -1 || position >= width) continue;
+    const real left = floor(position), fraction = position - left;
+    total += (1 - fraction) * read_line(line, width, (int)left) +
+             fraction * read_line(line, width, (int)left + 1);
+  }
+  return total;
+}
+
+struct Crossing {
+  real by_rows, start, ray_step, line_step, length;
+};
+
+// A thread per ray, and a Crossing per view.
+extern "C" __global__ void project_parallel(count_t n, count_t detectors, const real* table,
+                                            count_t rows, count_t columns, const real* image,
+                                            const real* transposed, real* sinogram) {
+  FOR_EACH(i, n) {
+    const Crossing view = ((const Crossing*)table)[i / detectors];
+    const real start = view.start + real(i % detectors) * view.ray_step;
+    sinogram[i] =
+        view.length * walk(view.by_rows, start, view.line_step, rows, columns, image, transposed);
+  }
+}
+
+// A thread per ray. The table holds the planes by_rows, start, line_step and length.
+extern "C" __global__ void project_fan(count_t n, const real* table, count_t rows, count_t columns,
+                                       const real* image, const real* transposed, real* sinogram) {
+  FOR_EACH(i, n) {
+    sinogram[i] = table[3 * n + i] *
+                  walk(table[i], table[n + i], table[2 * n + i], rows, columns, image, transposed);
+  }
+}
+
+struct View {
+  real origin, row_step, column_step, slope, length;  // slope is length / half_width
+};
+
+// A thread per pixel, which reads the `reach` nearest rays on each side of it in every view.
+extern "C" __global__ void backproject_parallel(count_t n, count_t columns, const real* table,
+                                                count_t views, count_t detectors, count_t reach,
+                                                const real* sinogram, real* image) {
+  const int width = detectors, taps = reach;
+  FOR_EACH(i, n) {
+    const real row = real(i / columns), column = real(i % columns);
+    const real* profile = sinogram;
+    real total = 0;
+    for (count_t k = 0; k < views; ++k, profile += width) {
+      const View view = ((const View*)table)[k];
+      const real position = view.origin + row * view.row_step + column * view.column_step;
+      if (position <= -taps || position >= width + taps) continue;
+      const int left = (int)floor(position);
+      for (int ray = left + 1 - taps; ray <= left + taps; ++ray) {
+        const real weight = view.length - view.slope * fabs(position - real(ray));
+        total += fmax(weight, real(0)) * read_line(profile, width, ray);
+      }
+    }
+    image[i] = total;
+  }
+}
+
+struct FanView {
+  real across[3], depth[3];
+};
+
+// A thread per pixel. The sinogram has been multiplied by the rays' lengths.
+extern "C" __global__ void backproject_fan(count_t n, count_t columns, const real* table,
+                                           count_t views, count_t detectors, count_t reach,
+                                           count_t interpolating, const real* sharpness,
+                                           const real* sinogram, real* image) {
+  const int width = detectors, taps = reach;
+  FOR_EACH(i, n) {
+    const real row = real(i / columns), column = real(i % columns);
+    real total = 0;
+    for (count_t k = 0; k < views; ++k) {
+      const FanView view = ((const FanView*)table)[k];
+      const real depth = view.depth[0] + row * view.depth[1] + column * view.depth[2];
+      const real t = (view.across[0] + row * view.across[1] + column * view.across[2]) / depth;
+      if (t <= -taps || t >= width + taps) continue;
+      const int left = (int)floor(t);
+      real sum = 0;
+      for (int ray = left + 1 - taps; ray <= left + taps; ++ray) {
+        if (ray < 0 || ray >= width) continue;
+        const real slope = interpolating ? real(1) : depth * sharpness[k * width + ray];
+        sum += fmax(1 - slope * fabs(t - real(ray)), real(0)) * sinogram[k * width + ray];
+      }
+      total += interpolating ? sum / (depth * depth) : sum;
+    }
+    image[i] = total;
+  }
+}
