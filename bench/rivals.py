@@ -14,8 +14,15 @@ Pair = tuple[Callable[[np.ndarray], np.ndarray], Callable[[np.ndarray], np.ndarr
 def _astra_projector(A: sg.tomo.Projector) -> Any:
     import astra
 
-    beam = astra.create_proj_geom("parallel", 1.0, A.geometry.detectors, A.geometry.angles.copy())
-    return astra.create_projector("linear", beam, astra.create_vol_geom(*A.in_shape))
+    g, (height, width) = A.geometry, (A.pixel_size * n / 2 for n in A.in_shape)
+    volume = astra.create_vol_geom(*A.in_shape, -width, width, -height, height)
+    detector = g.spacing, g.detectors, g.angles.copy()
+    if isinstance(g, sg.tomo.FanBeam):
+        distances = g.source_origin, g.source_detector - g.source_origin
+        return astra.create_projector(
+            "line_fanflat", astra.create_proj_geom("fanflat", *detector, *distances), volume
+        )
+    return astra.create_projector("linear", astra.create_proj_geom("parallel", *detector), volume)
 
 
 def astra_pair(A: sg.tomo.Projector) -> Pair:

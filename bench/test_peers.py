@@ -48,6 +48,27 @@ class TestProjector:
         assert distance(self.A.T @ (self.A @ self.image), found) < 2e-3
 
 
+class TestFanProjector:
+    size, views = full((1024, 180), (32, 7))
+    study = f"The same for a fan beam, {size}² × {views} views"
+    A = sg.tomo.Projector(
+        sg.tomo.FanBeam(2 * geometry(size, views).angles, size, 3 * size, 4 * size)
+    )
+
+    def test_ours(self, timed, device):
+        A, x = self.A, to_device(TestProjector.image, device)
+        timed(lambda: A.T @ (A @ x), self.study, who="sr3gpu", device=device)
+
+    def test_astra(self, timed):
+        forward, adjoint = rivals.astra_pair(self.A)
+        timed(
+            lambda: adjoint(forward(TestProjector.image)),
+            self.study,
+            who="ASTRA `line_fanflat`",
+            **ONCE,
+        )
+
+
 class TestProx:
     v = np.random.default_rng(0).standard_normal(full(10**7, 1000), np.float32)
     study = f"One pass over {v.size:,} float32 entries, into a new array"

@@ -58,7 +58,7 @@ def iterations(study: Study) -> None:
     """Outer, inner and total iterations against κ, until x is close to the truth."""
     figure, panels = study.panels(2, 3)
     plans = [
-        ("gravity", study.gravity(), 2e-2, [1e-4, 1e-2, 1.0]),
+        ("gravity", study.gravity(), 4e-2, [1e-4, 1e-2, 1.0]),
         ("tomography", study.tomography(), 1e-3, [1.0, 10.0, 100.0, 1000.0]),
     ]
     rows = []

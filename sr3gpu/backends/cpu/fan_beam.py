@@ -8,6 +8,7 @@ from sr3gpu._types import Array, Map
 from sr3gpu.backends.cpu import lanes
 from sr3gpu.backends.cpu.lanes import (
     LANES,
+    absolute,
     at_most,
     following,
     load,
@@ -66,13 +67,15 @@ def backprojector(rays: FanRays, dtype: np.dtype) -> Map:
     profiles, slopes = (PaddedLines(*rays.sinogram_shape, 2 * lines.reach, dtype) for _ in range(2))
     slopes.fill(lines.sharpness.astype(dtype))
     lengths, weighted = lines.length.astype(dtype), np.empty(rays.sinogram_shape, dtype)
-    forms = np.hstack([rays.across + profiles.margin * rays.depth, rays.depth]).astype(dtype)
+    forms = np.hstack([rays.across + profiles.margin * rays.depth, rays.depth]).T.astype(
+        dtype, order="C"
+    )
     # The most that t can change from one pixel to the next, which it does at a corner.
     columns_seen = rays.corners(rays.across) / depths
     change = np.abs(rays.across[:, 2:] - columns_seen * rays.depth[:, 2:]).max(axis=1) / depths.min(
         axis=1
     )
-    shuffle = lanes.shuffles((LANES - 1) * change.max() + 3, dtype)
+    shuffle = lanes.shuffles((LANES - 1) * change.max() + 1 + 2 * lines.reach, dtype)
     geometry = (
         forms,
         slopes.lines,
@@ -171,49 +174,38 @@ def _backproject(
         for at in range(0, sums.size, LANES):
             store(sums, at, lanes.zeros(sums))
         for first in range(0, count, _STRIP):
-            strip = forms[first : first + _STRIP]
+            views = min(_STRIP, count - first)
+            across, across_i, across_j = forms[0, first:], forms[1, first:], forms[2, first:]
+            depth, depth_i, depth_j = forms[3, first:], forms[4, first:], forms[5, first:]
             for column in range(0, columns, LANES):
                 # Lanes past the edge of the image repeat its last pixel.
                 j = at_most(load(lane_numbers, 0) + column, columns - 1)
                 j_first, j_last = real(column), real(min(column + LANES, columns) - 1)
                 for row in range(height):
                     i, total = real(top + row), lanes.zeros(sums)
-                    for k in range(len(strip)):
-                        across, depth = strip[k, 0] + i * strip[k, 1], strip[k, 3] + i * strip[k, 4]
-                        t_first = (across + j_first * strip[k, 2]) / (depth + j_first * strip[k, 5])
-                        t_last = (across + j_last * strip[k, 2]) / (depth + j_last * strip[k, 5])
+                    for k in range(views):
+                        a, d = across[k] + i * across_i[k], depth[k] + i * depth_i[k]
+                        t_first = (a + j_first * across_j[k]) / (d + j_first * depth_j[k])
+                        t_last = (a + j_last * across_j[k]) / (d + j_last * depth_j[k])
                         windows[k] = _window(t_first, t_last, low, high)
-                    for k in range(len(strip)):
-                        depths = strip[k, 3] + i * strip[k, 4] + j * strip[k, 5]
-                        t = (strip[k, 0] + i * strip[k, 1] + j * strip[k, 2]) / depths
+                    for k in range(views):
+                        depths = depth[k] + i * depth_i[k] + j * depth_j[k]
+                        t = (across[k] + i * across_i[k] + j * across_j[k]) / depths
                         ray, fraction = whole_and_fraction(
                             positive_part(at_most(t, high) - windows[k])
                         )
-                        near = (first + k) * stride + windows[k]
+                        offset = (first + k) * stride + windows[k] - (reach - 1)
                         if interpolating:
-                            left, right = (
-                                lookup(profiles, near, ray, shuffle),
-                                lookup(profiles, near + 1, ray, shuffle),
-                            )
+                            left = lookup(profiles, offset, ray, shuffle)
+                            right = lookup(profiles, offset, following(ray), shuffle)
                             total = total + (left + fraction * (right - left)) / (depths * depths)
                             continue
-                        to_left = depths * fraction
-                        to_right = depths - to_left
-                        for skip in range(reach):
-                            total = _add_ray(
-                                total, profiles, slopes, near - skip, ray, shuffle, to_left
+                        distance = depths * (fraction + (reach - 1))
+                        for _ in range(2 * reach):
+                            drop = absolute(distance) * lookup(slopes, offset, ray, shuffle)
+                            total = total + positive_part(1 - drop) * lookup(
+                                profiles, offset, ray, shuffle
                             )
-                            total = _add_ray(
-                                total, profiles, slopes, near + skip + 1, ray, shuffle, to_right
-                            )
-                            to_left, to_right = to_left + depths, to_right + depths
+                            ray, distance = following(ray), distance - depths
                     lanes.add_to(sums, row * pitch + column, total)
         unpad(sums, pitch, image[top : top + height])
-
-
-@compiled
-def _add_ray(
-    total: Any, profiles: Array, slopes: Array, offset: int, ray: Any, shuffle: Any, distance: Any
-) -> Any:
-    weight = positive_part(1 - distance * lookup(slopes, offset, ray, shuffle))
-    return total + weight * lookup(profiles, offset, ray, shuffle)

@@ -131,6 +131,14 @@ def positive_part(typing: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def absolute(typing: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, f"llvm.fabs.v{LANES}f{lanes.dtype.bitwidth}", args[0].type, args[0])
+
+    return lanes(lanes), generate
+
+
+@intrinsic
 def at_most(typing: Any, lanes: Any, limit: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         top = _as_lanes(context, builder, args[1], limit, lanes)

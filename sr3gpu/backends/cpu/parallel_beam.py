@@ -30,7 +30,7 @@ _BAND = 8  # groups of those rows that share a strip of views
 
 def projector(rays: ParallelRays, dtype: np.dtype) -> Map:
     crossings, (rows, columns) = rays.crossings(), rays.image_shape
-    spreads, lowest = _spreads(crossings.ray_step, dtype)
+    spreads, lowest = _spreads(np.outer(crossings.ray_step, np.arange(LANES)), dtype)
     shuffle = lanes.shuffles(spreads.max() + 2, dtype)
     passes = [
         (views, transpose, PaddedLines(count, width, spreads.max(), dtype))
@@ -56,18 +56,20 @@ def projector(rays: ParallelRays, dtype: np.dtype) -> Map:
 
 
 def backprojector(rays: ParallelRays, dtype: np.dtype) -> Map:
-    spreads, lowest = _spreads(rays.column_step, dtype)
-    lowest_row = np.minimum(0, (_ROWS - 1) * rays.row_step)
-    spreads -= lowest_row[:, None]
-    span = spreads.max() + (_ROWS - 1) * max(0, rays.row_step.max())
-    padded = PaddedLines(*rays.sinogram_shape, span + 2 * rays.reach, dtype)
-    triangles = np.stack([rays.length, rays.length / rays.half_width, rays.row_step], 1).astype(
+    # The distances, in each view, from the lowest of a tile's pixels to the others.
+    rows, columns = np.divmod(np.arange(_ROWS * LANES), LANES)
+    spreads, lowest = _spreads(
+        np.outer(rays.row_step, rows) + np.outer(rays.column_step, columns), dtype
+    )
+    padded = PaddedLines(*rays.sinogram_shape, spreads.max() + 2 * rays.reach, dtype)
+    # A pixel at fraction f between two rays weighs them left − slope·f and right + slope·f.
+    slope, skips = rays.length / rays.half_width, np.arange(rays.reach)[:, None]
+    left = rays.length - skips * slope
+    triangles = np.stack(np.broadcast_arrays(left, -slope, left - slope, slope), axis=-1).astype(
         dtype
     )
-    geometry = (
-        *(rays.origin + lowest + lowest_row, rays.row_step, rays.column_step),
-        *(spreads, lanes.shuffles(span + 1, dtype), triangles, rays.reach),
-    )
+    shuffle = lanes.shuffles(spreads.max() + 1, dtype)
+    geometry = rays.origin + lowest, rays.row_step, rays.column_step, spreads, shuffle, triangles
 
     def backproject(sinogram: Array, out: Array) -> Array:
         layout = padded.fill(sinogram), padded.margin, padded.width
@@ -78,10 +80,10 @@ def backprojector(rays: ParallelRays, dtype: np.dtype) -> Map:
     return backproject
 
 
-def _spreads(steps: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """For each view, the distances of its lanes from the lowest, and where that one is."""
-    lowest = np.minimum(0, (LANES - 1) * steps)
-    return (np.outer(steps, np.arange(LANES)) - lowest[:, None]).astype(dtype), lowest
+def _spreads(places: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Each row of places measured from its lowest, and where that is."""
+    lowest = places.min(axis=1)
+    return (places - lowest[:, None]).astype(dtype), lowest
 
 
 @compiled
@@ -136,12 +138,16 @@ def _backproject(
     spreads: Array,
     shuffle: Any,
     triangles: Array,
-    reach: int,
     image: Array,
 ) -> None:
     (count, stride), columns = profiles.shape, image.shape[1]
     pitch = -(-columns // LANES) * LANES
     sums = np.empty(_BAND * _ROWS * pitch, profiles.dtype)
+    wholes, fractions, reach = (
+        np.empty(_STRIP, np.int32),
+        np.empty(_STRIP, sums.dtype),
+        len(triangles),
+    )
     first_place, last_place = reach - 1.0, margin + detectors + reach - 1.0
 
     for top in range(start * _ROWS, stop * _ROWS, _BAND * _ROWS):
@@ -149,30 +155,28 @@ def _backproject(
         for at in range(0, sums.size, LANES):
             store(sums, at, lanes.zeros(sums))
         for first in range(0, count, _STRIP):
+            corner, down, across = (
+                origin[first : first + _STRIP],
+                row_step[first:],
+                column_step[first:],
+            )
             for column in range(0, columns, LANES):
                 for row in range(0, height, _ROWS):
+                    for k in range(corner.size):
+                        place = margin + corner[k] + (top + row) * down[k] + column * across[k]
+                        place = min(max(place, first_place), last_place)
+                        wholes[k], fractions[k] = np.int32(place), place - np.int32(place)
                     a = b = c = d = lanes.zeros(sums)
                     for skip in range(reach):  # rays between a pixel and the two that are read
-                        for view in range(np.uintp(first), np.uintp(min(first + _STRIP, count))):
-                            place = (
-                                origin[view]
-                                + (top + row) * row_step[view]
-                                + column * column_step[view]
-                            )
-                            place = min(max(margin + place, first_place), last_place)
-                            near = np.intp(view) * stride + np.intp(place)
-                            length, slope, down = (
-                                triangles[view, 0],
-                                triangles[view, 1],
-                                triangles[view, 2],
-                            )
-                            peak = length - sums.dtype.type(skip) * slope
-                            rays = profiles, near - skip, near + skip + 1, peak, slope
-                            position = load(spreads, view * LANES) + (place - np.intp(place))
-                            a = _add_two_rays(a, position, shuffle, *rays)
-                            b = _add_two_rays(b, position + down, shuffle, *rays)
-                            c = _add_two_rays(c, position + down + down, shuffle, *rays)
-                            d = _add_two_rays(d, position + down + down + down, shuffle, *rays)
+                        weights = triangles[skip, first:]
+                        for k in range(corner.size):
+                            near, at = (first + k) * stride + wholes[k], (first + k) * _ROWS * LANES
+                            sides = (weights[k, 0], weights[k, 1]), (weights[k, 2], weights[k, 3])
+                            rays = profiles, near - skip, near + skip + 1, sides, fractions[k]
+                            a = _add_two_rays(a, load(spreads, at), shuffle, *rays)
+                            b = _add_two_rays(b, load(spreads, at + LANES), shuffle, *rays)
+                            c = _add_two_rays(c, load(spreads, at + 2 * LANES), shuffle, *rays)
+                            d = _add_two_rays(d, load(spreads, at + 3 * LANES), shuffle, *rays)
                     for k, total in enumerate((a, b, c, d)):
                         lanes.add_to(sums, (row + k) * pitch + column, total)
         unpad(sums, pitch, image[top : top + height])
@@ -181,16 +185,19 @@ def _backproject(
 @compiled
 def _add_two_rays(
     total: Any,
-    position: Any,
+    spread: Any,
     shuffle: Any,
     profiles: Array,
     left: int,
     right: int,
-    peak: float,
-    slope: float,
+    sides: Any,
+    shift: float,
 ) -> Any:
-    ray, fraction = whole_and_fraction(position)
-    total = total + lookup(profiles, left, ray, shuffle) * positive_part(peak - fraction * slope)
+    ray, fraction = whole_and_fraction(spread + shift)
+    (left_base, left_slope), (right_base, right_slope) = sides
+    total = total + lookup(profiles, left, ray, shuffle) * positive_part(
+        fraction * left_slope + left_base
+    )
     return total + lookup(profiles, right, ray, shuffle) * positive_part(
-        fraction * slope + (peak - slope)
+        fraction * right_slope + right_base
     )

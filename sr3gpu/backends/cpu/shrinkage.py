@@ -16,10 +16,14 @@ def margin_over(size: float, high: float, low: float) -> float:
 
 @compiled
 def soft_threshold(start: int, stop: int, v: Array, high: float, low: float, out: Array) -> None:
-    v, out, zero = v[start:stop], out[start:stop], v.dtype.type(0)
-    for i in range(v.size):
-        margin = margin_over(abs(v[i]), high, low)
-        out[i] = zero if margin <= 0 else np.copysign(margin, v[i])
+    tile, zero = np.empty(TILE, v.dtype), v.dtype.type(0)
+    for first in range(start, stop, TILE):
+        entries, shrunk = v[first : min(first + TILE, stop)], out[first:]
+        for i in range(entries.size):  # by way of the tile, or it would not vectorise in place
+            margin = margin_over(abs(entries[i]), high, low)
+            tile[i] = zero if margin <= 0 else np.copysign(margin, entries[i])
+        for i in range(entries.size):
+            shrunk[i] = tile[i]
 
 
 @compiled

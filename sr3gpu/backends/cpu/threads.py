@@ -13,7 +13,7 @@ from typing import Any
 import numba
 
 # Waking a thread costs about as much as streaming this many array entries.
-_WORK_PER_THREAD = 1 << 17
+_WORK_PER_THREAD = 1 << 18
 
 
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:

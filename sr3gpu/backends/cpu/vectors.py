@@ -1,33 +1,40 @@
 """Fused loops over flat arrays. Sums are kept in float64.
 
-Each loop slices its part out first: an index that counts from 0 cannot be negative, which is
-what lets Numba vectorise it.
+A loop slices its part out first: an index that counts from 0 cannot be negative, which is
+what lets Numba vectorise it. It will not if `out` is an input, so there the lanes are explicit.
 """
 
 import numpy as np
 
 from sr3gpu._types import Array
+from sr3gpu.backends.cpu.lanes import LANES, load, store
 from sr3gpu.backends.cpu.threads import compiled, compiled_sum
 
 
 @compiled
-def scale(start: int, stop: int, a: float, x: Array, out: Array) -> None:
-    x, out = x[start:stop], out[start:stop]
-    for i in range(x.size):
-        out[i] = a * x[i]
-
-
-@compiled
 def multiply(start: int, stop: int, x: Array, y: Array, out: Array) -> None:
-    x, y, out = x[start:stop], y[start:stop], out[start:stop]
-    for i in range(x.size):
+    tail = stop - (stop - start) % LANES
+    for i in range(start, tail, LANES):
+        store(out, i, load(x, i) * load(y, i))
+    for i in range(tail, stop):
         out[i] = x[i] * y[i]
 
 
 @compiled
+def scale(start: int, stop: int, a: float, x: Array, out: Array) -> None:
+    tail = stop - (stop - start) % LANES
+    for i in range(start, tail, LANES):
+        store(out, i, a * load(x, i))
+    for i in range(tail, stop):
+        out[i] = a * x[i]
+
+
+@compiled
 def axpby(start: int, stop: int, a: float, x: Array, b: float, y: Array, out: Array) -> None:
-    x, y, out = x[start:stop], y[start:stop], out[start:stop]
-    for i in range(x.size):
+    tail = stop - (stop - start) % LANES
+    for i in range(start, tail, LANES):
+        store(out, i, a * load(x, i) + b * load(y, i))
+    for i in range(tail, stop):
         out[i] = a * x[i] + b * y[i]
 
 
@@ -55,12 +62,14 @@ def abs_sum(start: int, stop: int, x: Array) -> float:
     return total
 
 
-@compiled_sum
+@compiled
 def power_sum(start: int, stop: int, x: Array, p: float) -> float:
-    x, total = x[start:stop], 0.0
-    for i in range(x.size):
-        if x[i] != 0:
-            total += abs(x[i]) ** p
+    total = 0.0
+    for first in range(start, stop, 512):  # this sum has no lanes to share its rounding errors
+        part = 0.0
+        for entry in x[first : min(first + 512, stop)]:
+            part += abs(entry) ** p if entry != 0 else 0.0
+        total += part
     return total
 
 
