@@ -3,7 +3,9 @@
 The public interface is this module's ``__all__`` and that of the modules it names.
 """
 
-from sr3gpu import analysis, pareto, plot, problems, tomo
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from sr3gpu.operators import Gradient, LinearOperator, check_adjoint
 from sr3gpu.pareto import pareto_curve
 from sr3gpu.regularizers import L0, L1, L2, L21, L1Ball, L2Ball, L21Ball, Lp
@@ -12,6 +14,9 @@ from sr3gpu.solvers.fista import fista
 from sr3gpu.solvers.lsqr import lsqr
 from sr3gpu.solvers.result import ConvergenceWarning, Result, Status
 from sr3gpu.solvers.sr3 import sr3
+
+if TYPE_CHECKING:
+    from sr3gpu import analysis, pareto, plot, problems, tomo
 
 __version__ = "0.1.0"
 
@@ -41,3 +46,10 @@ __all__ = [
     "sr3",
     "tomo",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Submodules load on first use, which keeps ``import sr3gpu`` quick."""
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

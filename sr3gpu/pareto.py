@@ -56,7 +56,7 @@ class ParetoCurve:
         range. It must peak above 0.2, and the corner is where it has fallen back to half of that.
         A curve that reaches 0 has its corner there.
         """
-        return _corner(self.tau, self.phi, self.slope)
+        return corner_of(self.tau, self.phi, self.slope)
 
 
 class _Point(NamedTuple):
@@ -197,7 +197,7 @@ def _march(tracer: _Tracer) -> list[_Point]:
     while len(points) < _MOST_POINTS and point.lam > 0 and point.phi > _EXACT_FIT * first.phi:
         steepness = -point.slope * point.tau / point.phi
         peak = max(peak, steepness)
-        corner = _corner(*np.array([(p.tau, p.phi, p.slope) for p in points]).T)
+        corner = corner_of(*np.array([(p.tau, p.phi, p.slope) for p in points]).T)
         if steepness < min(peak / 2, 1) and point.tau > 1.3 * (corner or 0):
             break
         # Follow the tangent until it has lost a share of φ, but do not leap along a flat stretch.
@@ -208,7 +208,7 @@ def _march(tracer: _Tracer) -> list[_Point]:
     return points
 
 
-def _corner(tau: np.ndarray, phi: np.ndarray, slope: np.ndarray) -> float | None:
+def corner_of(tau: np.ndarray, phi: np.ndarray, slope: np.ndarray) -> float | None:
     if not phi[0]:
         return None
     fitted = np.flatnonzero(phi <= _EXACT_FIT * phi[0])

@@ -1,4 +1,4 @@
-"""The paper's gravity and tomography experiments, all noise-free with τ = ‖L x_true‖₁."""
+"""The paper's gravity and tomography experiments, noise-free and with τ = ‖L x_true‖₁."""
 
 import math
 from typing import Any
@@ -33,12 +33,16 @@ def spectra(study: Study) -> None:
 
 
 def pareto_curves(study: Study) -> None:
+    """With 1% noise. Without it, a corner lies wherever the solver stops."""
     figure, panels = study.panels(1, 2)
-    examples, rows = {"gravity": study.gravity(), "tomography": study.tomography()}, []
-    shares = (
-        [0.5, 1.1] if study.quick else [0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99, 1.01, 1.05, 1.2]
+    examples, rows = (
+        {"gravity": study.gravity(0.01), "tomography": study.tomography(noise=0.01)},
+        [],
     )
-    options: dict[str, Any] = {"tol": 3e-2, "max_iter": min(study.max_iter, 1000)}
+    shares = (
+        [0.5, 1.1] if study.quick else [0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 1.0, 1.05, 1.2, 1.5]
+    )
+    options: dict[str, Any] = {"tol": 3e-2, "max_iter": min(study.max_iter, 600)}
     for (name, example), panel in zip(examples.items(), panels, strict=True):
         taus = example.tau * np.array(shares)
         curves = {

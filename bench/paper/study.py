@@ -20,11 +20,11 @@ class Study:
     def max_iter(self) -> int:
         return 24 if self.quick else 20_000
 
-    def gravity(self) -> problems.Example:
-        return problems.gravity(24 if self.quick else 512)
+    def gravity(self, noise: float = 0.0) -> problems.Example:
+        return problems.gravity(24 if self.quick else 512, noise=noise)
 
-    def tomography(self, size: int = 128) -> problems.Example:
-        return problems.tomography(8, 4) if self.quick else problems.tomography(size)
+    def tomography(self, size: int = 128, noise: float = 0.0) -> problems.Example:
+        return problems.tomography(*((8, 4) if self.quick else (size, 18)), noise=noise)
 
     def panels(self, rows: int, columns: int) -> tuple[Figure, Any]:
         figure = Figure(figsize=(4.2 * columns, 3.2 * rows), layout="constrained")

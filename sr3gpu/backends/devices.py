@@ -4,16 +4,19 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any, ParamSpec, TypeVar
 
 import array_api_compat
 import numpy as np
 
+from sr3gpu import _checks
 from sr3gpu._types import Array
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
+DEVICES = ("auto", "cpu", "cuda")
 _INSTALL = "install sr3gpu's cuda12 or cuda13 extra, whichever nvidia-smi shows"
 
 
@@ -70,6 +73,43 @@ def cuda_obstacle() -> str | None:
     except Exception as error:
         return f"the GPU cannot run a kernel ({_summary(error)}): free it, or {_INSTALL}"
     return None
+
+
+def resolve(wanted: str) -> tuple[str, str | None]:
+    """``"cpu"`` or ``"cuda"``, and the reason if ``"auto"`` had to fall back."""
+    _checks.choice(wanted, "device", DEVICES)
+    if wanted == "cpu":
+        return "cpu", None
+    obstacle = cuda_obstacle()
+    if obstacle and wanted == "cuda":
+        raise ValueError(f"--device cuda is not possible, as {obstacle}; or use --device cpu")
+    return "cpu" if obstacle else "cuda", obstacle
+
+
+def with_gpu_advice(device: str) -> AbstractContextManager[None]:
+    """On ``"cuda"``, running out of memory within this says what to reduce."""
+    return nth_gpu(None, device)
+
+
+def nth_gpu(rank: int | None, device: str) -> AbstractContextManager[None]:
+    """On ``"cuda"``, work on the GPU that falls to a worker's rank, or on the current one."""
+    if device == "cpu":
+        return contextlib.nullcontext()
+    import cupy
+
+    return _on_gpu(cupy.cuda.Device(None if rank is None else rank % gpu_count()))
+
+
+def gpu_count() -> int:
+    import cupy
+
+    return int(cupy.cuda.runtime.getDeviceCount())
+
+
+def free_gpu_memory() -> int:
+    import cupy
+
+    return int(cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes())
 
 
 def _summary(error: Exception) -> str:

@@ -10,11 +10,13 @@ import click
 import sr3gpu
 from sr3gpu.cli.demo import demo
 from sr3gpu.cli.doctor import doctor
+from sr3gpu.cli.info import info
 from sr3gpu.cli.recon import recon
+from sr3gpu.tomo.volume.job import IncompleteVolume
 
 
 @click.group(
-    commands=[demo, doctor, recon], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[demo, doctor, info, recon], context_settings={"help_option_names": ["-h", "--help"]}
 )
 @click.version_option(sr3gpu.__version__, prog_name="sr3gpu")
 def commands() -> None:
@@ -22,7 +24,7 @@ def commands() -> None:
 
 
 def main(args: Sequence[str] | None = None) -> NoReturn:
-    """Run a command. Bad input ends in one message and exit status 2."""
+    """Run a command. Bad input ends in one message and exit status 2, missing slices in 1."""
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
@@ -33,6 +35,8 @@ def main(args: Sequence[str] | None = None) -> NoReturn:
             _stop(f"error: {error.format_message()}", 2)
         except (ValueError, OSError, MemoryError, FloatingPointError) as error:
             _stop(f"error: {error}", 2)
+        except IncompleteVolume as error:
+            _stop(f"error: {error}", 1)
         except click.Abort:
             _stop("interrupted", 130)
 

@@ -8,7 +8,7 @@ import numpy as np
 from sr3gpu import plot, tomo
 from sr3gpu.problems import shepp_logan
 
-_SIZE, _VIEWS, _NOISE, _LAM = 256, 40, 0.01, 3.0
+_SIZE, _VIEWS, _NOISE = 256, 40, 0.01
 
 
 @click.command()
@@ -25,7 +25,7 @@ def demo() -> None:
     images = {"Truth": truth}
     for name, image in [
         ("FBP", tomo.fbp(sinogram, geometry)),
-        ("SR3", tomo.reconstruct(sinogram, geometry, _LAM, progress=True).x),
+        ("SR3", tomo.reconstruct(sinogram, geometry, progress=True).x),
     ]:
         title = f"{name}: {np.linalg.norm(image - truth) / np.linalg.norm(truth):.1%} error"
         images[title] = image

@@ -1,46 +1,81 @@
-"""Values typed on the command line."""
+"""Options that the commands share, and the values typed for them."""
 
 import math
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
 
-from sr3gpu.backends.devices import cuda_obstacle
+from sr3gpu import tomo
+from sr3gpu.tomo.io import ANGLE_UNITS, VALUES
 
 
-class Number(click.FloatRange):
-    """A finite number in a range."""
+class Number(click.ParamType):
+    """A finite number that is not negative, or one of a few words."""
 
-    name = "number"
+    def __init__(self, *words: str, zero: bool = True) -> None:
+        self._words, self._zero, self.name = words, zero, "|".join([*words, "number"])
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        number = super().convert(value, param, ctx)
-        if not math.isfinite(number):
-            self.fail(f"{value} is not a finite number.", param, ctx)
+        if value in self._words:
+            return value
+        try:
+            number = float(value)
+        except ValueError:
+            number = math.nan
+        if not (0 < number < math.inf or (self._zero and number == 0)):
+            wanted = " or ".join(
+                [*self._words, "a number from 0 up" if self._zero else "a number above 0"]
+            )
+            self.fail(f"{value} is not {wanted}.", param, ctx)
         return number
 
 
-def chosen_device(wanted: str) -> str:
-    """``"cpu"`` or ``"cuda"``, for the value of --device."""
-    obstacle = None if wanted == "cpu" else cuda_obstacle()
-    if obstacle is None:
-        return "cpu" if wanted == "cpu" else "cuda"
-    if wanted == "cuda":
-        raise ValueError(f"--device cuda is not possible, as {obstacle}; or use --device cpu")
-    click.echo(f"Using the CPU, as {obstacle}.", err=True)
-    return "cpu"
+class Rows(click.ParamType):
+    """``5``, ``5:9``, ``5:`` or ``:9``."""
+
+    name = "a:b"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        first, colon, last = value.partition(":")
+        try:
+            start = int(first) if first or not colon else 0
+            return slice(start, (int(last) if last else None) if colon else start + 1)
+        except ValueError:
+            self.fail(f"{value} is neither a row nor a range: write it like 0:2.", param, ctx)
 
 
-def row_range(text: str | None, count: int) -> range:
-    """The rows meant by ``5``, ``5:9``, ``5:`` or ``:9``, of a scan that has `count`."""
-    if text is None:
-        return range(count)
-    first, colon, last = text.strip().partition(":")
-    try:
-        start = int(first) if first or not colon else 0
-        stop = (int(last) if last else count) if colon else start + 1
-    except ValueError:
-        raise ValueError(f"--rows {text} is neither a row nor a range: write it like 0:2") from None
-    if not 0 <= start < stop <= count:
-        raise ValueError(f"--rows {text} is empty or outside the scan: choose within 0:{count}")
-    return range(start, stop)
+_LENGTH = Number(zero=False)
+_SCAN_OPTIONS: dict[str, dict[str, Any]] = {
+    "angles": {
+        "metavar": "SPEC",
+        "help": "0:180, 0:360:inclusive, a file or a dataset; in degrees.",
+    },
+    "angle_unit": {"type": click.Choice(ANGLE_UNITS)},
+    "dataset": {"metavar": "PATH", "help": "The HDF5 dataset or MATLAB variable of projections."},
+    "flats": {"metavar": "PATH", "help": "A file, folder, quoted pattern or dataset."},
+    "darks": {"metavar": "PATH", "help": "Likewise."},
+    "transpose": {
+        "is_flag": True,
+        "help": "Stored as (detector, angle) or (row, angle, detector).",
+    },
+    "values": {"type": click.Choice(VALUES), "help": "[default: inferred]"},
+    "spacing": {"type": _LENGTH, "help": "The detector's pitch."},
+    "source_origin": {
+        "type": _LENGTH,
+        "help": "Fan beam: source to axis, in the unit of the pitch.",
+    },
+    "source_detector": {"type": _LENGTH, "help": "Fan beam: source to detector."},
+}
+
+
+def scan_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add SCAN, and the flags that supply what a file lacks. `take_scan` uses them up."""
+    for name, settings in reversed(_SCAN_OPTIONS.items()):
+        command = click.option(f"--{name.replace('_', '-')}", **settings)(command)
+    return click.argument("scan", type=click.Path(path_type=Path))(command)
+
+
+def take_scan(options: dict[str, Any]) -> tomo.Scan:
+    return tomo.load(options.pop("scan"), **{name: options.pop(name) for name in _SCAN_OPTIONS})

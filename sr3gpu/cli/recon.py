@@ -1,22 +1,25 @@
 """`sr3gpu recon`."""
 
-import time
 from pathlib import Path
+from typing import Any
 
 import click
-import numpy as np
 
-import sr3gpu
 from sr3gpu import tomo
-from sr3gpu.backends import to_host
-from sr3gpu.backends.devices import to_device
-from sr3gpu.cli.options import Number, chosen_device, row_range
-from sr3gpu.cli.outputs import Outputs
+from sr3gpu.backends.devices import DEVICES
+from sr3gpu.cli.options import Number, Rows, scan_options, take_scan
+from sr3gpu.tomo.lam import RULES
 from sr3gpu.tomo.reconstruction import METHODS
+from sr3gpu.tomo.volume.settings import RINGS, SWITCH
+
+
+def _choice(flag: str, options: tuple[str, ...], explanation: str | None = None) -> Any:
+    return click.option(
+        flag, type=click.Choice(options), default=options[0], show_default=True, help=explanation
+    )
 
 
 @click.command()
-@click.argument("path", metavar="SCAN", type=click.Path(path_type=Path))
 @click.option(
     "-o",
     "--output",
@@ -24,73 +27,30 @@ from sr3gpu.tomo.reconstruction import METHODS
     type=click.Path(path_type=Path),
     help="A .tif, .h5 or .npy file.",
 )
-@click.option("--rows", metavar="A:B", help="Detector rows A to B − 1. [default: all]")
+@click.option("--rows", type=Rows(), help="Detector rows A to B − 1. [default: all]")
 @click.option(
     "--every", type=click.IntRange(1), default=1, metavar="K", help="Keep views 0, K, 2K, …"
 )
-@click.option("--center", type=Number(0), help="The axis's 0-based column. [default: the middle]")
-@click.option("--lam", type=Number(0), help="The weight λ of the total variation.")
-@click.option("--method", type=click.Choice(METHODS), default="sr3", show_default=True)
-@click.option("--size", type=click.IntRange(1), help="Pixels on a side. [default: detectors]")
-@click.option("--pixel-size", type=Number(0, min_open=True), help="[default: the detector's pitch]")
+@click.option("--center", type=Number("auto"), help="The axis's 0-based column. [default: auto]")
 @click.option(
-    "--device", type=click.Choice(["auto", "cpu", "cuda"]), default="auto", show_default=True
+    "--lam", type=Number(*RULES), help="The weight of the total variation. [default: auto]"
 )
+@_choice("--method", METHODS)
+@click.option(
+    "--size", type=click.IntRange(1), metavar="N", help="Pixels on a side. [default: detectors]"
+)
+@click.option("--pixel-size", type=Number(zero=False), help="[default: the pitch at the axis]")
+@click.option("--nonnegative/--allow-negative", default=None, help="[default: chosen along with λ]")
+@_choice("--air", SWITCH, "Make the air at the detector's ends transmit 1.")
+@_choice("--rings", RINGS, "Which stripes to remove from the sinogram.")
+@_choice("--pad", SWITCH, "Solve on a wider grid, for an object that overhangs.")
+@click.option("--count-weights", is_flag=True, help="Trust each ray in proportion to its counts.")
+@scan_options
+@_choice("--device", DEVICES)
 @click.option("--overwrite", is_flag=True, help="Replace earlier output.")
-def recon(
-    path: Path,
-    output: Path,
-    rows: str | None,
-    every: int,
-    center: float | None,
-    lam: float | None,
-    method: str,
-    size: int | None,
-    pixel_size: float | None,
-    device: str,
-    overwrite: bool,
-) -> None:
+@click.option("--resume", is_flag=True, help="Go on with an unfinished run.")
+@click.option("--workers", type=click.IntRange(1), metavar="N", help="Start a local Dask cluster.")
+@click.option("--scheduler", "client", metavar="ADDRESS", help="Use a running Dask cluster.")
+def recon(**options: Any) -> None:
     """Reconstruct SCAN, and write a .png preview and a .json report beside the output."""
-    started, scan, outputs = time.perf_counter(), tomo.load(path), Outputs(output)
-    outputs.check(scan.path, overwrite)
-    chosen, views = row_range(rows, scan.shape[1]), slice(None, None, every)
-    if lam is None and method != "fbp":
-        raise ValueError("--lam is needed: the weight of the total variation, such as 0.1")
-    if center is not None and center > scan.shape[2] - 1:
-        raise ValueError(
-            f"--center {center:g} is off the detector: choose 0 to {scan.shape[2] - 1}"
-        )
-    geometry = tomo.ParallelBeam(scan.angles[views], scan.shape[2], center)
-
-    device = chosen_device(device)
-    sinograms, weights = scan.read(slice(chosen.start, chosen.stop), views)
-    if masked := int(np.count_nonzero(weights == 0)):
-        click.echo(f"Masked {masked} dead, dark or NaN values of {weights.size}.", err=True)
-    results = [
-        tomo.reconstruct(
-            to_device(sinograms[:, i], device),
-            geometry,
-            lam,
-            size,
-            pixel_size,
-            method,
-            weights=to_device(weights[:, i], device),
-            progress=True,
-        )
-        for i in range(len(chosen))
-    ]
-    report = {
-        "version": sr3gpu.__version__,
-        "method": method,
-        "center": geometry.center,
-        "lam": results[0].lam,
-        "kappa": results[0].kappa,
-        "device": device,
-        "iterations": max(result.iterations for result in results),
-        "converged": all(result.converged for result in results),
-        "masked": masked,
-        "seconds": round(time.perf_counter() - started, 3),
-    }
-    title = f"{scan.path.name}, row {chosen[len(chosen) // 2]}, {len(geometry.angles)} views"
-    outputs.write(np.stack([to_host(result.x) for result in results]), title, report)
-    click.echo(f"Wrote {', '.join(map(str, outputs.paths))}")
+    tomo.reconstruct_volume(take_scan(options), progress=True, **options)

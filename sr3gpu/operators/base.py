@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from sr3gpu import _checks
 from sr3gpu._types import Array, Map, Shape
@@ -73,6 +75,24 @@ class BuiltInOperator(LinearOperator):
 
     def __init__(self, in_shape: Shape, out_shape: Shape) -> None:
         self.in_shape, self.out_shape = in_shape, out_shape
+
+
+class Reused(BuiltInOperator):
+    """An operator that is bound, and has its symbol measured, once for a series of solves.
+
+    They must follow one another, and share a namespace, device and dtype.
+    """
+
+    def __init__(self, original: LinearOperator) -> None:
+        super().__init__(original.in_shape, original.out_shape)
+        self._original = original
+        self._bound: BoundOperator | None = None
+
+    def _bind(self, backend: Backend, name: str) -> BoundOperator:
+        if self._bound is None:
+            bound = self._original._bind(backend, name)
+            self._bound = replace(bound, symbol=bound.symbol and functools.cache(bound.symbol))
+        return self._bound
 
 
 class _Transpose(BuiltInOperator):

@@ -36,6 +36,7 @@ class Driver:
     max_iter: int
     callback: Callback | None = None
     progress: bool = False
+    warns: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tol", _checks.nonnegative(self.tol, "tol"))
@@ -65,7 +66,7 @@ class Driver:
                 if status := self._status(error, interrupted, iteration):
                     break
         assert status is not None, "algorithms never run out of states"
-        if status is Status.MAX_ITER:
+        if status is Status.MAX_ITER and self.warns:
             warnings.warn(
                 f"{self.name} stopped after max_iter={self.max_iter} iterations with error "
                 f"{error:.1e}, above tol={self.tol:g}. {advice}",

@@ -74,10 +74,7 @@ def least_squares(
     backend = backend_for(b)
     xp, bound = backend.xp, operator._bind(backend, "A")
     if weights is not None:
-        weights = _companion(backend, weights, "weights", bound.out_shape, "A returns")
-        if bool(xp.any(weights < 0)) or not bool(xp.any(weights > 0)):
-            raise ValueError("weights must not be negative, nor all 0")
-        roots = xp.sqrt(weights)
+        roots = xp.sqrt(checked_weights(backend, weights, bound.out_shape))
         # Masked data may be anything, NaN included.
         bound, b = bound.with_rows_scaled(roots), roots * xp.where(roots > 0, b, roots)
     _checks.finite(b, data_name)
@@ -114,6 +111,13 @@ def regularized(
     return Problem(
         backend, fit.A, fit.b, fit.x0, bound, reg, A_spectrum, L_spectrum, box, L is None
     )
+
+
+def checked_weights(backend: Backend, weights: Array, shape: Shape) -> Array:
+    weights = _companion(backend, weights, "weights", shape, "the data has")
+    if bool(backend.xp.any(weights < 0)) or not bool(backend.xp.any(weights > 0)):
+        raise ValueError("weights must not be negative, nor all 0")
+    return weights
 
 
 def _companion(backend: Backend, array: Array, name: str, shape: Shape, source: str) -> Array:

@@ -1,4 +1,4 @@
-"""From detector counts to line integrals."""
+"""From what a detector stored to line integrals that a model of straight rays can fit."""
 
 import numpy as np
 
@@ -9,3 +9,90 @@ def line_integrals(counts: np.ndarray, flat: np.ndarray, dark: np.ndarray) -> np
     lit = (signal > 0) & (beam > 0)
     with np.errstate(all="ignore"):
         return np.where(lit, -np.log(signal / beam), np.nan)
+
+
+def looks_like_counts(sample: np.ndarray, dtype: np.dtype) -> bool | None:
+    """An object lowers counts in the middle of the detector, and raises line integrals."""
+    columns = np.ma.masked_invalid(sample).reshape(-1, sample.shape[-1])
+    profile, width = columns.mean(axis=0).compressed(), max(1, sample.shape[-1] // 20)
+    contrast = np.median(np.r_[profile[:width], profile[-width:]]) - profile.mean()
+    if abs(contrast) > 0.01 * columns.std() > 0:
+        return bool(contrast > 0 and np.ma.median(columns) > 0)
+    return True if dtype.kind in "ui" else None
+
+
+def air_level(counts: np.ndarray) -> float:
+    """The open beam's reading: the middle of the brightest tenth. For transmissions, 1."""
+    level = float(np.percentile(counts[np.isfinite(counts)], 95))
+    return 1.0 if 0.9 < level < 1.1 or level <= 0 else level
+
+
+def filled(sinogram: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The sinogram with each invalid datum interpolated between its neighbours in the same view."""
+    sinogram, columns = np.array(sinogram), np.arange(sinogram.shape[1])
+    for view in np.flatnonzero(~valid.all(axis=1)):
+        known = valid[view]
+        sinogram[view] = (
+            np.interp(columns, columns[known], sinogram[view, known]) if known.any() else 0
+        )
+    return sinogram
+
+
+def contrast(sinogram: np.ndarray) -> float:
+    low, high = np.percentile(sinogram, [1, 99])
+    return float(high - low)
+
+
+def air_columns(sinogram: np.ndarray) -> list[slice]:
+    """The ends of the detector, of the two, that the object leaves free.
+
+    Air is level across the columns and alike in all views, and nothing is much fainter.
+    """
+    detectors = sinogram.shape[1]
+    width, scale, ends = max(2, detectors // 40), contrast(sinogram), []
+    if detectors < 2 * width:
+        return []
+    for side, columns in [(sinogram, slice(width)), (sinogram[:, ::-1], slice(-width, None))]:
+        level = np.median(side[:, :width], axis=1)
+        if np.percentile(np.abs(level), 95) < 0.02 * scale:
+            ends.append(columns)
+            continue
+        rise = abs(np.mean(np.median(side[:, width : 2 * width], axis=1) - level))
+        is_level = rise * detectors / (2 * width) < 0.3 * scale
+        is_steady = np.ptp(np.percentile(level, [5, 95])) < 0.15 * scale
+        if is_level and is_steady and level.mean() < np.percentile(sinogram, 1) + 0.15 * scale:
+            ends.append(columns)
+    return ends
+
+
+def stripes(sinogram: np.ndarray, center: float, only_strong: bool) -> np.ndarray:
+    """Each column's offset from its neighbours that persists through the views, and makes a ring.
+
+    A running median follows the object's edges, so they are not mistaken for stripes. Nor is a thin
+    wall around the axis, which shows on both sides of the centre.
+    """
+    from scipy.ndimage import maximum_filter1d, median_filter
+
+    if len(sinogram) < 8:
+        return np.zeros(sinogram.shape[1], sinogram.dtype)
+    # Averaging first, in a few groups of views, lets a faint stripe stand out from the noise.
+    groups = np.array(
+        [part.mean(axis=0) for part in np.array_split(sinogram, min(len(sinogram), 16))]
+    )
+    offsets = groups - median_filter(groups, (1, 9), mode="nearest")
+    found, columns = np.median(offsets, axis=0), np.arange(sinogram.shape[1])
+    size, usual = np.abs(found), np.median(np.abs(found))
+    strong = (size > 7 * usual) & (size > 0.003 * contrast(sinogram))
+    mirrored = np.interp(2 * center - columns, columns, maximum_filter1d(found, 3), 0, 0)
+    is_wall = (size > 7 * usual) & (found > 0) & (mirrored > found / 2)
+    persists = size > 2 * np.median(np.abs(offsets - found), axis=0)
+    return found * (~is_wall & ((strong & persists) if only_strong else (persists | ~strong)))
+
+
+def erratic_columns(sinogram: np.ndarray) -> np.ndarray:
+    """Which columns stray from their neighbours, view by view, far more than the others do."""
+    from scipy.ndimage import median_filter
+
+    straying = np.std(sinogram - median_filter(sinogram, (1, 5), mode="nearest"), axis=0)
+    usual = median_filter(straying, 15, mode="reflect")
+    return (straying > 8 * usual) & (straying > 0.05 * contrast(sinogram))

@@ -1,41 +1,39 @@
 """A sinogram to an image, by total-variation regularisation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
 
 from sr3gpu import _checks
 from sr3gpu._types import Array, Shape
 from sr3gpu.backends import backend_for, on_input_device, to_host
-from sr3gpu.operators import Gradient
-from sr3gpu.regularizers import L21
-from sr3gpu.solvers.admm import solve_original
 from sr3gpu.solvers.driver import Callback, Driver
-from sr3gpu.solvers.problem import regularized
+from sr3gpu.solvers.problem import checked_weights
 from sr3gpu.solvers.result import Result, Status
-from sr3gpu.solvers.scales import automatic_kappa
-from sr3gpu.solvers.sr3 import solve_relaxed
+from sr3gpu.tomo.coarse import Level
 from sr3gpu.tomo.fbp import fbp
 from sr3gpu.tomo.geometry import Geometry, checked_sinogram
+from sr3gpu.tomo.lam import RULES, LamCurve, choose_lam
+from sr3gpu.tomo.preprocessing import filled
 from sr3gpu.tomo.projector import Projector
+from sr3gpu.tomo.total_variation import TotalVariation
 
 METHODS = ("sr3", "admm", "fbp")
-_SHARPNESS = 500  # leaves the image within about 1% of the unrelaxed one
+TOL, MAX_ITER = 1e-2, 2000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reconstruction(Result):
-    """A `Result` whose `x` is the image, with the `lam` that made it."""
+    """A `Result` whose `x` is the image, with the `lam` that made it and any curve behind that."""
 
     lam: float | None
+    lam_curve: LamCurve | None = field(default=None, repr=False)
 
 
 @on_input_device
 def reconstruct(
     sinogram: Array,
     geometry: Geometry,
-    lam: float | None = None,
+    lam: float | str | None = None,
     shape: int | Shape | None = None,
     pixel_size: float | None = None,
     method: str = "sr3",
@@ -43,8 +41,8 @@ def reconstruct(
     bounds: tuple[Any, Any] | None = None,
     weights: Array | None = None,
     x0: Array | None = None,
-    tol: float = 1e-2,
-    max_iter: int = 2000,
+    tol: float = TOL,
+    max_iter: int = MAX_ITER,
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Reconstruction:
@@ -52,7 +50,8 @@ def reconstruct(
 
     Args:
         sinogram: Line integrals, (angle, detector). The solve stays in its namespace and dtype.
-        lam: The weight λ of the total variation.
+        lam: The weight λ of the total variation. By default it is chosen by cross-validation over
+            the views; ``"pareto"`` takes the corner of the Pareto curve instead.
         shape: As for `Projector`, like `pixel_size`.
         method: ``"sr3"``; ``"admm"`` for no relaxation at all; or ``"fbp"`` for filtered
             back-projection, which needs no λ.
@@ -62,36 +61,28 @@ def reconstruct(
     _checks.choice(method, "method", METHODS)
     A = Projector(geometry, shape, pixel_size)
     sinogram = checked_sinogram(sinogram, geometry)
+    backend = backend_for(sinogram)
+    if weights is not None:
+        weights = checked_weights(backend, weights, A.out_shape)
+        sinogram = backend.xp.where(weights > 0, sinogram, backend.scalar(0))
+    _checks.finite(sinogram, "sinogram")
     if method == "fbp":
-        image = fbp(
-            sinogram if weights is None else _filled(sinogram, weights), geometry, shape, pixel_size
-        )
+        if bounds is not None:
+            raise ValueError("bounds cannot be used with the method fbp: clip its image instead")
+        if weights is not None:
+            sinogram = backend.from_host(filled(to_host(sinogram), to_host(weights > 0)))
+        image = fbp(sinogram, geometry, shape, pixel_size)
         return Reconstruction(
             x=image, status=Status.CONVERGED, iterations=0, inner_iterations=0, history={}, lam=None
         )
-    if lam is None:
-        raise ValueError("lam is needed: the weight of the total variation")
 
-    reg, driver = L21(lam), Driver(method, tol, max_iter, callback, progress)
-    problem = regularized(
-        A, sinogram, reg, Gradient(A.in_shape), bounds, x0, weights, data_name="sinogram"
-    )
-    if method == "admm":
-        result = solve_original(problem, driver)
-    else:
-        result = solve_relaxed(problem, automatic_kappa(problem, _SHARPNESS), "auto", driver)
-    return Reconstruction(**vars(result), lam=reg.lam)
-
-
-def _filled(sinogram: Array, weights: Array) -> Array:
-    """The sinogram with each masked datum interpolated between its neighbours in the same view."""
-    backend = backend_for(sinogram)
-    weights = _checks.real_array(weights, "weights")
-    _checks.same_place(weights, "weights", backend.xp, backend.device)
-    valid = to_host(_checks.shaped(weights, "weights", sinogram.shape, "sinogram has") != 0)
-    if valid.all():
-        return sinogram
-    filled, columns = np.array(to_host(sinogram)), np.arange(valid.shape[1])
-    for view, known in zip(filled, valid, strict=True):
-        view[:] = np.interp(columns, columns[known], view[known]) if known.any() else 0
-    return backend.from_host(filled)
+    driver, curve = Driver(method, tol, max_iter, callback, progress), None
+    if lam is None or isinstance(lam, str):
+        _checks.choice(lam or "auto", "lam", RULES)
+        level = Level(A, sinogram, backend.zeros(A.out_shape) + 1 if weights is None else weights)
+        # Bounds that vary over the image do not fit the coarse grid.
+        uniform = bounds is not None and all(getattr(side, "ndim", 0) == 0 for side in bounds)
+        curve = choose_lam(level, lam or "auto", bounds if uniform else None)
+        lam = curve.lam
+    result = TotalVariation(A, bounds).solve(sinogram, weights, lam, driver, method=method, x0=x0)
+    return Reconstruction(**vars(result), lam=float(lam), lam_curve=curve)

@@ -29,3 +29,14 @@ def write_data_exchange(path, **changes):
             if value is not None:
                 file[f"exchange/{name}"] = value
     return path
+
+
+def measured(folder, name):
+    """The command-line arguments that open one of the measured scans."""
+    pin = folder / "i13_pin_tiffs"
+    return {
+        "tooth": [folder / "tooth_dx.h5"],
+        "htc": [folder / "htc_ta_full.mat"],
+        "pin": [pin, "--angles", pin / "angles_projections.txt"],
+        "neutron": [folder / "neutron_rods_360.tif", "--angles", "0:360:inclusive"],
+    }[name]

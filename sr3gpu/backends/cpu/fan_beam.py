@@ -49,7 +49,7 @@ def projector(rays: FanRays, dtype: np.dtype) -> Map:
         span = max(np.ptp(starts + line * steps, axis=1).max() for line in (0, count))
         padded = PaddedLines(count, width, 1, dtype)
         tables = (table.astype(dtype) for table in (starts + padded.margin, steps, chosen))
-        passes.append((padded, transpose, (blocks, *tables, lanes.shuffles(span + 3, dtype))))
+        passes.append((padded, transpose, (blocks, *tables, lanes.shuffles(span + 3))))
 
     def project(image: Array, out: Array) -> Array:
         sums.fill(0)
@@ -75,7 +75,7 @@ def backprojector(rays: FanRays, dtype: np.dtype) -> Map:
     change = np.abs(rays.across[:, 2:] - columns_seen * rays.depth[:, 2:]).max(axis=1) / depths.min(
         axis=1
     )
-    shuffle = lanes.shuffles((LANES - 1) * change.max() + 1 + 2 * lines.reach, dtype)
+    shuffle = lanes.shuffles((LANES - 1) * change.max() + 1 + 2 * lines.reach)
     geometry = (
         forms,
         slopes.lines,

@@ -8,7 +8,6 @@ import operator
 from collections.abc import Callable
 from typing import Any, Literal
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -24,12 +23,12 @@ LANES = 16 if _AVX512 else 8
 WINDOW = 2 * LANES
 
 
-def shuffles(span: float, dtype: np.dtype) -> Literal[True] | None:
+def shuffles(span: float) -> Literal[True] | None:
     """The last argument of `lookup`, for indices that stay below `span`.
 
     Numba compiles once for each type, so True and None leave no branch in the loop.
     """
-    return True if _AVX2 and dtype == np.float32 and span < WINDOW else None
+    return True if _AVX2 and span < WINDOW else None
 
 
 _INT = ir.IntType(32)
@@ -202,6 +201,29 @@ def _gather(builder: Any, address: Any, indices: Any, vector: Any) -> Any:
 def _shuffle(builder: Any, address: Any, indices: Any, vector: Any) -> Any:
     low = _load(builder, address, vector)
     high = _load(builder, builder.gep(address, [_INT(LANES)]), vector)
+    if vector.element == ir.FloatType():
+        return _permute(builder, low, high, indices)
+
+    # A double moves as its two halves.
+    def picked(first: Any, second: Any, lanes: list[int]) -> Any:
+        return builder.shuffle_vector(
+            first, second, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes)
+        )
+
+    low, high = (
+        builder.bitcast(part, ir.VectorType(ir.FloatType(), WINDOW)) for part in (low, high)
+    )
+    even, odd = (
+        _permute(builder, picked(low, low, half), picked(high, high, half), indices)
+        for half in (list(range(0, WINDOW, 2)), list(range(1, WINDOW, 2)))
+    )
+    return builder.bitcast(
+        picked(even, odd, [k // 2 + k % 2 * LANES for k in range(WINDOW)]), vector
+    )
+
+
+def _permute(builder: Any, low: Any, high: Any, indices: Any) -> Any:
+    vector = low.type
     if _AVX512:
         return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", vector, low, indices, high)
     return builder.select(

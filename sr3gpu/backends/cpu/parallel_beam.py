@@ -31,7 +31,7 @@ _BAND = 8  # groups of those rows that share a strip of views
 def projector(rays: ParallelRays, dtype: np.dtype) -> Map:
     crossings, (rows, columns) = rays.crossings(), rays.image_shape
     spreads, lowest = _spreads(np.outer(crossings.ray_step, np.arange(LANES)), dtype)
-    shuffle = lanes.shuffles(spreads.max() + 2, dtype)
+    shuffle = lanes.shuffles(spreads.max() + 2)
     passes = [
         (views, transpose, PaddedLines(count, width, spreads.max(), dtype))
         for views, transpose, count, width in [
@@ -68,7 +68,7 @@ def backprojector(rays: ParallelRays, dtype: np.dtype) -> Map:
     triangles = np.stack(np.broadcast_arrays(left, -slope, left - slope, slope), axis=-1).astype(
         dtype
     )
-    shuffle = lanes.shuffles(spreads.max() + 1, dtype)
+    shuffle = lanes.shuffles(spreads.max() + 1)
     geometry = rays.origin + lowest, rays.row_step, rays.column_step, spreads, shuffle, triangles
 
     def backproject(sinogram: Array, out: Array) -> Array:

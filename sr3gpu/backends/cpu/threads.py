@@ -37,6 +37,11 @@ def thread_count() -> int:
     return int(numba.get_num_threads())
 
 
+def set_thread_count(count: int) -> None:
+    """For the calling thread only, and within what Numba allows."""
+    numba.set_num_threads(max(1, min(count, numba.config.NUMBA_NUM_THREADS)))
+
+
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, thread_name_prefix="sr3gpu")

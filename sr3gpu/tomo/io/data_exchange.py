@@ -1,56 +1,34 @@
 """Data Exchange, the HDF5 layout of the Advanced Photon Source."""
 
-import contextlib
-from collections.abc import Iterator
-from dataclasses import dataclass
-from pathlib import Path
-
 import h5py
-import numpy as np
 
-from sr3gpu.tomo.io.scan import Scan, ScanError
-
-
-@contextlib.contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
-    try:
-        with h5py.File(path, "r") as file:
-            yield file
-    except OSError as error:
-        raise ScanError(
-            f"{path} is not a whole, readable HDF5 file ({error}): copy it again"
-        ) from error
+from sr3gpu.tomo.io import hdf5
+from sr3gpu.tomo.io.contents import Contents
 
 
-@dataclass(frozen=True)
-class _Dataset:
-    path: Path
-    name: str
-    shape: tuple[int, int, int]
-
-    def read(self, frames: slice, rows: slice) -> np.ndarray:
-        with _opened(self.path) as file:
-            return file[self.name][frames, rows]
+def recognises(file: h5py.File) -> bool:
+    return "exchange" in file and "data" in list(file["exchange"])
 
 
-def read(path: Path) -> Scan:
-    with _opened(path) as file:
-        for name in ("data", "data_white", "theta"):
-            if f"exchange/{name}" not in file:
-                raise ScanError(f"{path} has no /exchange/{name}, which a Data Exchange scan needs")
-        stacks = {
-            name: _Dataset(path, f"exchange/{name}", file["exchange"][name].shape)
-            for name in ("data", "data_white", "data_dark")
-            if name in file["exchange"]
-        }
-        theta = file["exchange/theta"]
-        angles, in_radians = np.ravel(theta[()]), "rad" in str(theta.attrs.get("units", "")).lower()
-    for name, stack in stacks.items():
-        if len(stack.shape) != 3 or stack.shape[1:] != stacks["data"].shape[1:]:
-            raise ScanError(f"/exchange/{name} has shape {stack.shape}, not (frame, row, detector)")
-    if len(angles) != stacks["data"].shape[0]:
-        raise ScanError(
-            f"{path} has {len(angles)} angles for {stacks['data'].shape[0]} projections"
-        )
-    angles = angles if in_radians else np.deg2rad(angles)
-    return Scan(path, angles, stacks["data"], stacks["data_white"], stacks.get("data_dark"))
+def read(file: h5py.File, transposed: bool) -> Contents:
+    axes = hdf5.dataset(file, "/exchange/data").attrs.get("axes", "")
+    transposed = (
+        transposed or (axes.decode() if isinstance(axes, bytes) else str(axes)) == "y:theta:x"
+    )
+    projections = hdf5.Dataset(file, "/exchange/data", transposed)
+    contents = Contents("Data Exchange", projections, projections.files)
+
+    def calibration(name: str) -> hdf5.Dataset | None:
+        if name not in file or not hdf5.dataset(file, name).size:
+            return None
+        is_frame = file[name].shape == projections.shape[1:]
+        frames = hdf5.Dataset(file, name, transposed and not is_frame, is_frame)
+        contents.files += frames.files
+        return frames
+
+    contents.flats, contents.darks = map(
+        calibration, ["/exchange/data_white", "/exchange/data_dark"]
+    )
+    if "/exchange/theta" in file:
+        contents.angles = hdf5.angles(file, "/exchange/theta")
+    return contents

@@ -1,60 +1,133 @@
 """A scan on disk, whatever its format."""
 
-from dataclasses import dataclass
+import hashlib
+from functools import cached_property
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 
-from sr3gpu.tomo.preprocessing import line_integrals
+from sr3gpu.tomo.geometry import FanBeam, Geometry, ParallelBeam
+from sr3gpu.tomo.io.contents import Contents
+from sr3gpu.tomo.io.frames import Frames, ScanError
+from sr3gpu.tomo.preprocessing import air_level, line_integrals, looks_like_counts
+
+_SAMPLE_VIEWS, _SAMPLE_ROWS = 12, 32
 
 
-class ScanError(ValueError):
-    """A file is not a scan that can be read."""
-
-
-class Frames(Protocol):
-    """A (frame, row, column) stack that is read in parts."""
-
-    @property
-    def shape(self) -> tuple[int, int, int]: ...
-
-    def read(self, frames: slice, rows: slice) -> np.ndarray: ...
-
-
-@dataclass(frozen=True, eq=False)
 class Scan:
-    """A stack of projections, read on demand.
+    """A stack of projections, read on demand. `load` makes one.
 
     Attributes:
-        angles: The angle of each view, in radians.
+        shape: (angle, row, detector).
+        angles: The angle of each view in radians, or None if neither file nor caller gave them.
     """
 
-    path: Path
-    angles: np.ndarray
-    _projections: Frames
-    _flats: Frames
-    _darks: Frames | None
+    def __init__(self, path: Path, contents: Contents, angles: np.ndarray | None) -> None:
+        self.path, self.angles, self._contents = path, angles, contents
+        self.shape = contents.projections.shape
 
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """(angle, row, detector)."""
-        return self._projections.shape
+    def __repr__(self) -> str:
+        return f"<Scan {self.path.name}: {self._contents.format}, {self.shape}>"
+
+    def geometry(self, center: float | None = None, views: slice = slice(None)) -> Geometry:
+        """The parallel or fan beam that the file describes."""
+        found = self._contents
+        if self.angles is None:
+            raise ScanError(
+                f"{self.path} has no angles: give them, as in --angles 0:180 or --angles FILE"
+            )
+        angles, spacing = self.angles[views], found.spacing or 1.0
+        if found.source_origin is None or found.source_detector is None:
+            return ParallelBeam(angles, self.shape[2], center, spacing)
+        return FanBeam(
+            angles, self.shape[2], found.source_origin, found.source_detector, center, spacing
+        )
 
     def read(
         self, rows: slice = slice(None), views: slice = slice(None)
     ) -> tuple[np.ndarray, np.ndarray]:
         """Line integrals and their weights, both float32 and (angle, row, detector).
 
-        A dead pixel has value and weight 0, and every other a weight of 1.
+        A dead, dark or NaN pixel has value and weight 0, and every other a weight of 1.
         """
-        counts = self._projections.read(views, rows).astype(np.float32)
-        values = line_integrals(counts, _mean(self._flats, rows), _mean(self._darks, rows))
+        if not all(
+            range(n)[part] and (part.step or 1) > 0
+            for n, part in zip(self.shape, (views, rows), strict=False)
+        ):
+            raise ValueError(
+                f"rows and views must be ascending slices that fall within {self.shape}"
+            )
+        return self._convert(*self._raw(rows, views))
+
+    def _fingerprint(self) -> str:
+        """Changes if any of the scan's files does, or the way in which they are read."""
+        found = self._contents
+        files = sorted(
+            {(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in found.files}
+        )
+        reading = (
+            self.shape,
+            found.options,
+            found.spacing,
+            found.source_origin,
+            found.source_detector,
+        )
+        angles = b"" if self.angles is None else self.angles.tobytes()
+        return hashlib.sha256(repr((files, reading)).encode() + angles).hexdigest()
+
+    def _raw(self, rows: slice, views: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The stored values, and the flat and dark for their rows."""
+        found = self._contents
+        raw = found.projections.read(np.arange(self.shape[0])[views], rows)
+        dark = (
+            np.zeros(raw.shape[1:], np.float32) if found.darks is None else _mean(found.darks, rows)
+        )
+        return (
+            raw,
+            dark + (self._open_beam or 1) if found.flats is None else _mean(found.flats, rows),
+            dark,
+        )
+
+    def _convert(
+        self, raw: np.ndarray, flat: np.ndarray, dark: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = raw.astype(np.float32)
+        if self._open_beam is not None:
+            values = line_integrals(values, flat, dark)
         valid = np.isfinite(values)
         return np.where(valid, values, np.float32(0)), valid.astype(np.float32)
 
+    @cached_property
+    def _open_beam(self) -> float | None:
+        """What a ray through air would read where there is no flat; None for line integrals."""
+        found = self._contents
+        if found.values == "line-integrals":
+            return None
+        if found.flats is not None:
+            return 1.0
+        views = np.unique(np.linspace(0, self.shape[0] - 1, _SAMPLE_VIEWS).astype(int))
+        rows = slice(None, None, -(-self.shape[1] // _SAMPLE_ROWS))
+        sample = found.projections.read(views, rows).astype(float)
+        if found.darks is not None:
+            sample -= _mean(found.darks, rows)
+        if not np.isfinite(sample).any():
+            raise ScanError(
+                f"{self.path} holds only NaN or infinite values: check how it was exported"
+            )
+        stated = found.values is not None or found.darks is not None
+        are_counts = stated or looks_like_counts(sample, found.projections.dtype)
+        if are_counts is None:
+            raise ScanError(
+                f"{self.path} shows no object, so it may hold counts or line integrals: "
+                "say which, with --values counts or --values line-integrals"
+            )
+        return air_level(sample) if are_counts else None
 
-def _mean(frames: Frames | None, rows: slice) -> np.ndarray:
-    if frames is None:
-        return np.zeros((), np.float32)
-    return frames.read(slice(None), rows).mean(axis=0, dtype=np.float64).astype(np.float32)
+
+def _mean(frames: Frames, rows: slice) -> np.ndarray:
+    """Read a few frames at a time, as there may be hundreds."""
+    count = frames.shape[0]
+    batches = np.array_split(np.arange(count), -(-count // 16))
+    total = sum(frames.read(batch, rows).sum(axis=0, dtype=float) for batch in batches)
+    return np.asarray(total / count, np.float32)

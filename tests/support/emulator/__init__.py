@@ -36,6 +36,7 @@ def _build():
     runtime = SimpleNamespace(
         getDeviceCount=lambda: 2,
         getDeviceProperties=lambda index: gpu,
+        memGetInfo=lambda: (2**30, 2**30),
         runtimeGetVersion=lambda: 0,
         driverGetVersion=lambda: 0,
     )
@@ -47,6 +48,7 @@ def _build():
     }
     own = {name: getattr(arrays, name) for name in ("ndarray", "asarray", "empty")}
     own |= {name: getattr(kernels, name) for name in ("RawModule", "ElementwiseKernel")}
+    own["get_default_memory_pool"] = lambda: SimpleNamespace(free_bytes=lambda: 0)
     modules = [
         _module("cupy", np, __version__="emulated", **parts, **own),
         *parts.values(),

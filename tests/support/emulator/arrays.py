@@ -73,6 +73,9 @@ class ndarray:
         converted = self.values.astype(dtype, order, copy=copy)
         return self if converted is self.values else on_device(lambda _: converted)(self)
 
+    def sum(self):
+        return on_device(np.sum, "sum")(self)
+
     def get(self):
         counts["downloads"] += 1
         return self.values.copy()

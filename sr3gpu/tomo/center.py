@@ -1,0 +1,138 @@
+"""The rotation centre, from the consistency of a sinogram with its mirror image.
+
+The view from θ + π is the view from θ, mirrored about the centre. Adding those to the measured
+views gives a sinogram over the whole turn. If the centre is right, its detector frequency ω holds
+no angular harmonic much above ω times the object's radius (Helgason and Ludwig); if it is wrong,
+the two halves disagree where they meet. The energy beyond that limit is a trigonometric polynomial
+in the centre, so no data is shifted, and the angles may be anything.
+"""
+
+import math
+
+import numpy as np
+
+from sr3gpu import _checks
+from sr3gpu._types import Array
+from sr3gpu.backends import to_host
+from sr3gpu.tomo.geometry import FanBeam, Geometry, checked_sinogram, covered_arc, image_grid
+
+_MOST_VIEWS = 400
+_WIDEST_GAP = math.radians(35)
+_OVERSAMPLING = 32
+
+
+class CenterError(ValueError):
+    """The data does not fix the rotation centre."""
+
+
+def find_center(sinogram: Array, geometry: Geometry) -> float:
+    """The column on which the rotation axis falls, to a fraction of a pixel.
+
+    Args:
+        sinogram: Line integrals, (angle, detector), or a stack (angle, row, detector).
+        geometry: Its own centre is ignored.
+
+    Raises:
+        ValueError: If the data cannot fix the centre, as when it spans well under half a turn.
+    """
+    image_grid(geometry, 1, None)
+    stack = to_host(_checks.real_array(sinogram, "sinogram"))
+    stack = stack[:, None] if stack.ndim == 2 else stack
+    checked_sinogram(stack[:, 0] if stack.ndim == 3 else stack, geometry)
+    _checks.finite(stack, "sinogram")
+    if (arc := covered_arc(geometry.angles, math.pi)[1]) < math.pi - _WIDEST_GAP or len(stack) < 4:
+        raise CenterError(
+            f"the centre cannot be found from {len(stack)} views over {math.degrees(arc):.0f}°"
+        )
+
+    center, last = (geometry.detectors - 1) / 2, geometry.detectors - 1
+    for attempt in range(12):
+        angles, profiles = _as_parallel(stack, geometry._changed(center=center))
+        # After a first look at everything, use what has a mirror image on the detector.
+        middle, half_width = (
+            (center, min(center, last - center)) if attempt else (last / 2, last / 2)
+        )
+        found, spread = _best_center(angles, profiles, middle, half_width, near=attempt > 0)
+        if not 0.03 * last < found < 0.97 * last:
+            break
+        center, change = found, abs(found - center)
+        if attempt and change < 0.01:
+            if spread < 1:
+                return float(center)
+            break
+    raise CenterError("the centre cannot be found, as the views show too little that they share")
+
+
+def _as_parallel(stack: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """At most `_MOST_VIEWS` parallel views, which a fan's rays are sorted into."""
+    first, arc = covered_arc(geometry.angles, math.tau)
+    angles, order = np.unique(
+        np.round((geometry.angles - first + 1e-9) % math.tau, 7), return_index=True
+    )
+    stack, columns = stack[order].astype(float), np.arange(geometry.detectors)
+    if isinstance(geometry, FanBeam):
+        from scipy.interpolate import interp1d
+
+        sines = np.clip(
+            (columns - geometry.center) * geometry._pitch / geometry.source_origin, -0.99, 0.99
+        )
+        fan = np.arcsin(sines)
+        seen_at = geometry.center + np.tan(fan) * geometry.source_detector / geometry.spacing
+        stack = interp1d(columns, stack, axis=2)(np.clip(seen_at, 0, columns[-1]))
+        views = angles if arc == math.tau else np.linspace(-fan[0], arc - fan[-1], len(angles))
+        rebinned = np.empty_like(stack)
+        for row, column in np.ndindex(stack.shape[1:]):
+            rebinned[:, row, column] = np.interp(
+                views + fan[column], angles, stack[:, row, column], period=math.tau
+            )
+        angles, stack = views, rebinned
+    kept = np.unique(np.linspace(0, len(angles) - 1, _MOST_VIEWS).round().astype(int))
+    return angles[kept], stack[kept]
+
+
+def _best_center(
+    angles: np.ndarray, stack: np.ndarray, middle: float, half_width: float, near: bool
+) -> tuple[float, float]:
+    """The centre that leaves least energy beyond the limit, and its standard error."""
+    views, _, detectors = stack.shape
+    # Differences ignore the background, and the window fades out what the detector cuts off.
+    inside = (half_width - np.abs(np.arange(detectors - 1) + 0.5 - middle)) / (0.2 * half_width)
+    slopes = np.diff(stack, axis=2) * np.sin(np.pi / 2 * np.clip(inside, 0, 1)) ** 2
+    spectra = np.fft.rfft(slopes, 2 * detectors, axis=2)
+    omega = np.pi * np.arange(detectors + 1) / detectors
+
+    # An orthonormal basis over the doubled views, in which harmonics come in order.
+    doubled = np.r_[angles, angles + np.pi]
+    distinct = 2 * len(np.unique(np.round(angles % np.pi / np.pi * 4 * views) % (4 * views)))
+    orders = np.arange(1, distinct + 1) // 2
+    waves = np.cos(doubled[:, None] * orders - np.pi / 2 * (np.arange(distinct) % 2))
+    basis = np.linalg.qr(waves, mode="complete")[0]
+    limits = np.minimum(2 * (0.6 * detectors * omega + 4) + 1, distinct)
+    beyond = (np.arange(2 * views)[:, None] >= limits)[:, None, :] * np.exp(-((omega / 0.8) ** 2))
+
+    measured = np.tensordot(basis[:views].T, spectra, 1)
+    mirrored = -np.tensordot(basis[views:].T, spectra, 1)  # conjugated, and turned by the centre
+    cross = np.sum(beyond * measured * mirrored, axis=(0, 1))
+    # The energy is a constant plus 2·Re Σ cross·exp(2iωc), with c counted from the first slope.
+    length = 2 * detectors * _OVERSAMPLING
+    energy = np.fft.ifft(cross, length).real * length
+    candidates = np.arange(length) / (2 * _OVERSAMPLING) + 0.5
+    best = int(
+        np.argmin(
+            np.where(
+                np.abs(candidates - middle) <= (half_width / 4 if near else half_width),
+                energy,
+                np.inf,
+            )
+        )
+    )
+
+    # Each frequency's disagreement with that centre says how well it is known.
+    turned = cross * np.exp(2j * omega * (candidates[best] - 0.5))
+    curvature = -np.sum(2 * omega**2 * turned.real)
+    # Noise alone lines up a few standard deviations of the sum, and no more.
+    sizes = np.abs(cross)
+    by_chance = 6 * np.linalg.norm(sizes)
+    if curvature <= 0 or not -energy[best] > min(0.85 * sizes.sum(), by_chance):
+        return float(candidates[best]), math.inf
+    return float(candidates[best]), float(2 * np.linalg.norm(omega * turned.imag) / curvature)

@@ -1,0 +1,117 @@
+"""Lists of angles, as people type and save them."""
+
+import codecs
+import re
+from pathlib import Path
+
+import numpy as np
+
+from sr3gpu.tomo.io.contents import Angles, angle_unit
+from sr3gpu.tomo.io.frames import ScanError
+
+_NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"
+_RANGE = re.compile(rf"\s*({_NUMBER})\s*:\s*({_NUMBER})\s*(:\s*inclusive)?\s*", re.IGNORECASE)
+_LOOKALIKES = str.maketrans(
+    {
+        "−": "-",
+        "–": "-",
+        "\xa0": " ",
+        "\u202f": " ",
+        "\u200b": "",
+        "\ufeff": "",
+        "\x1a": "",
+        '"': "",
+        "'": "",
+        "°": " ",
+        "[": " ",
+        "]": " ",
+    }
+)
+
+
+def from_range(text: str, views: int) -> Angles | None:
+    """Evenly spaced angles for ``0:180``, which stops a step short, or ``0:360:inclusive``."""
+    if not (match := _RANGE.fullmatch(text)):
+        return None
+    first, last = (float(end.replace(",", ".")) for end in match.group(1, 2))
+    if first == last:
+        raise ScanError(f"--angles {text} spans nothing: write it like 0:180")
+    return Angles(np.linspace(first, last, views, endpoint=bool(match[3])), None, text)
+
+
+def from_file(path: Path) -> Angles:
+    """One row or one column of numbers, or the column of a table that is headed angle or theta."""
+    text = _decode(path.read_bytes())
+    headers: list[str] = []
+    rows: list[tuple[int, str]] = []
+    for number, line in enumerate(text.splitlines(), 1):
+        content, *comment = re.split(r"#|%|//", line.translate(_LOOKALIKES), maxsplit=1)
+        content = content.strip(" \t;,")
+        if re.match(_NUMBER + r"($|[\s;,])", content) or (content and rows):
+            rows.append((number, content))
+        elif not rows and (content or comment):
+            headers.append(line)
+    if not rows:
+        raise ScanError(f"{path} holds no angles: list them in one row or one column")
+
+    separator = _separator([content for _, content in rows], path)
+    table = [
+        [_parse(field, number, path) for field in re.split(separator, content)]
+        for number, content in rows
+    ]
+    unit = next(filter(None, map(angle_unit, [*reversed(headers), "°" * ("°" in text)])), None)
+    if len(table) == 1 or all(len(row) == 1 for row in table):
+        return Angles(np.ravel(table), unit, str(path))
+    names = (
+        re.split(r"\s*[;,\t]\s*|\s+(?![(\[])", headers[-1].strip("#% \t").lower())
+        if headers
+        else []
+    )
+    named = [index for index, name in enumerate(names) if re.search("angle|theta", name)]
+    if len(named) != 1 or any(len(row) != len(names) for row in table):
+        raise ScanError(
+            f"{path} has several rows and columns: keep one, or head a column with the word angle"
+        )
+    return Angles(np.array(table)[:, named[0]], unit, str(path))
+
+
+def _decode(raw: bytes) -> str:
+    for mark, encoding in [
+        (codecs.BOM_UTF32_LE, "utf-32"),
+        (codecs.BOM_UTF16_LE, "utf-16"),
+        (codecs.BOM_UTF16_BE, "utf-16"),
+    ]:
+        if raw.startswith(mark):
+            return raw.decode(encoding, errors="replace")
+    if 0 in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", errors="replace")
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:  # digits are the same in every code page
+        return raw.decode("cp1252", errors="replace")
+
+
+def _separator(lines: list[str], path: Path) -> str:
+    """The pattern between fields. It takes in commas, unless they mark decimals."""
+    text = "\n".join(lines)
+    fields = re.split(r"[;\s]+", text)
+    could_be_decimal = "." not in text and all(
+        re.fullmatch(_NUMBER, field) and field[-1] != "," for field in fields
+    )
+    if not could_be_decimal:
+        return r"\s*;\s*" if ";" in text else r"\s*,\s*|\s+"
+    if len(lines) > 3 and all(re.fullmatch(r"\d+,\d+", line) for line in lines):
+        counters, seconds = np.array([line.split(",") for line in lines], float).T
+        if np.all(np.diff(counters) == 1) and counters[0] <= 1 and np.all(np.diff(seconds) > 0):
+            raise ScanError(
+                f"in {path}, {lines[1]} may be a decimal or two columns: use a decimal point"
+            )
+    return r"[;\s]+"
+
+
+def _parse(field: str, line: int, path: Path) -> float:
+    if not re.fullmatch(_NUMBER, field):
+        raise ScanError(
+            f"line {line} of {path} holds {field[:30]!r}, which is not an angle: correct it"
+        )
+    return float(field.replace(",", "."))

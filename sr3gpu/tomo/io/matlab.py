@@ -1,0 +1,74 @@
+"""MATLAB files of the kind that the University of Helsinki's CT laboratory publishes."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.io
+
+from sr3gpu.tomo.io import hdf5
+from sr3gpu.tomo.io.contents import Angles, Contents
+from sr3gpu.tomo.io.frames import InMemory, Layout, ScanError
+
+
+def read(path: Path, name: str | None, transposed: bool) -> Contents:
+    variables = _variables(path)
+    scans = [
+        key for key, value in variables.items() if isinstance(value, dict) and "sinogram" in value
+    ]
+    if name is None and len(scans) != 1:
+        raise ScanError(
+            f"{path} holds {len(scans)} structs with a sinogram: choose one of its variables "
+            f"({', '.join(variables)}) with --dataset"
+        )
+    name = scans[0] if name is None else name.strip("/")
+    if name not in variables:
+        raise ScanError(f"{path} has no variable {name}: choose from {', '.join(variables)}")
+    struct = variables[name] if name in scans else {"sinogram": variables[name]}
+    sinogram, parameters = np.asarray(struct["sinogram"]), struct.get("parameters", {})
+    if sinogram.ndim == 3 and name in scans:
+        raise ScanError(
+            f"{path} holds a cone-beam scan, and only a single fan-beam slice can be used"
+        )
+    contents = Contents(
+        "MATLAB", InMemory(sinogram, Layout(sinogram.shape, transposed), name), [path]
+    )
+    contents.values = "line-integrals" if name in scans else None
+
+    if "angles" in parameters:
+        contents.angles = Angles(
+            np.ravel(parameters["angles"]).astype(float), "degrees", f"{name}.parameters"
+        )
+    # pixelSize is the detector's own, from before the sinogram was binned.
+    if "pixelSizePost" in parameters:
+        contents.spacing = float(parameters["pixelSizePost"])
+    elif "pixelSize" in parameters:
+        contents.spacing = float(parameters["pixelSize"]) * float(parameters.get("binningPost", 1))
+    if contents.spacing:
+        contents.unit = str(parameters.get("distanceUnit", "mm"))
+    if {"distanceSourceOrigin", "distanceSourceDetector"} <= set(parameters):
+        contents.source_origin = float(parameters["distanceSourceOrigin"])
+        contents.source_detector = float(parameters["distanceSourceDetector"])
+    return contents
+
+
+def _variables(path: Path) -> dict[str, Any]:
+    if h5py.is_hdf5(path):  # version 7.3
+        with hdf5.opened(path) as file:
+            return _from_hdf5(file)
+    try:
+        variables = scipy.io.loadmat(path, simplify_cells=True)
+    except Exception as error:  # SciPy's reader raises whatever its parser ran into
+        raise ScanError(
+            f"{path} is a truncated or damaged MATLAB file ({error}): copy it again"
+        ) from error
+    return {key: value for key, value in variables.items() if not key.startswith("__")}
+
+
+def _from_hdf5(member: h5py.Group | h5py.Dataset) -> Any:
+    if isinstance(member, h5py.Group):
+        return {key: _from_hdf5(value) for key, value in member.items() if not key.startswith("#")}
+    if member.attrs.get("MATLAB_class") in (b"char", "char"):
+        return "".join(map(chr, np.ravel(member[()])))
+    return np.squeeze(np.transpose(member[()]))  # MATLAB stores its axes in reverse

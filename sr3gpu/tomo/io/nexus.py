@@ -1,0 +1,93 @@
+"""NeXus files that mark each frame with an ``image_key``: NXtomo, and beamlines' own layouts."""
+
+import h5py
+import numpy as np
+
+from sr3gpu.tomo.io import hdf5
+from sr3gpu.tomo.io.contents import Contents
+from sr3gpu.tomo.io.frames import ScanError, Selection
+
+_PROJECTION, _FLAT, _DARK = 0, 1, 2
+_ALIGNMENT = -1  # in image_key_control: a return projection, which image_key calls ordinary
+_MILLIMETRES = {
+    "m": 1e3,
+    "meter": 1e3,
+    "cm": 10,
+    "mm": 1,
+    "millimeter": 1,
+    "um": 1e-3,
+    "µm": 1e-3,
+    "micrometer": 1e-3,
+    "micron": 1e-3,
+    "nm": 1e-6,
+}
+
+
+def read(file: h5py.File, name: str | None) -> Contents | None:
+    """The scan whose frames are the named dataset, or the only one. None if there is no key."""
+    datasets = dict(hdf5.walk(file))
+    keys = [path for path in datasets if path.endswith("/image_key")]
+    if not keys:
+        return None
+    name = "/" + name.lstrip("/") if name else _only_stack(file, datasets, keys)
+    frames = hdf5.Dataset(file, name)
+    entry, count = f"/{name.split('/')[1]}/", frames.shape[0]
+    per_frame = [
+        path
+        for path, found in datasets.items()
+        if path.startswith(entry) and found.shape == (count,)
+    ]
+    if not (keys := [path for path in keys if path in per_frame]):
+        return None
+
+    # Several detectors may each have a key, so take the one that is named most like the frames.
+    key_path = max(
+        keys,
+        key=lambda path: (len(set(path.split("/")) & set(name.split("/"))), "instrument" in path),
+    )
+    key = datasets[key_path][()]
+    if f"{key_path}_control" in per_frame:
+        key = np.where(datasets[f"{key_path}_control"][()] == _ALIGNMENT, _ALIGNMENT, key)
+    views, flats, darks = (np.flatnonzero(key == kind) for kind in (_PROJECTION, _FLAT, _DARK))
+    if not views.size:
+        raise ScanError(f"{key_path} marks no frame as a projection: this is not a tomography scan")
+
+    contents = Contents("NeXus", Selection(frames, views), frames.files)
+    contents.flats, contents.darks = (
+        Selection(frames, some) if some.size else None for some in (flats, darks)
+    )
+    contents.notes.append(f"frames from {name}, sorted by {key_path}")
+    for word in ("rotation_angle", "theta", "angle"):
+        if named := [path for path in per_frame if word in path.rpartition("/")[2]]:
+            contents.angles = hdf5.angles(
+                file, max(named, key=lambda path: path.startswith(name.rpartition("/")[0] + "/"))
+            )
+            contents.angles.values = contents.angles.values[views]
+            break
+    if (pixel := datasets.get(key_path.replace("image_key", "x_pixel_size"))) is not None:
+        unit = pixel.attrs.get("units", pixel.attrs.get("unit", ""))
+        scale = _MILLIMETRES.get(unit.decode() if isinstance(unit, bytes) else str(unit))
+        if scale and pixel.size == 1 and (size := float(np.ravel(pixel[()])[0])) > 0:
+            contents.spacing, contents.unit = scale * size, "mm"
+    return contents
+
+
+def _only_stack(file: h5py.File, datasets: dict[str, h5py.Dataset], keys: list[str]) -> str:
+    counts = {datasets[path].size for path in keys}
+    # An entry links its frames into several groups, which are still the same scan.
+    stacks = {
+        (path.split("/")[1], found.shape): path
+        for path, found in reversed(datasets.items())
+        if found.ndim == 3 and len(found) in counts and found.shape[2] > 1
+    }
+    distinct = list(stacks.values())
+    if len(distinct) == 1:
+        return distinct[0]
+    if distinct:
+        raise ScanError(
+            f"{file.filename} holds several scans: choose --dataset {' or '.join(sorted(distinct))}"
+        )
+    raise ScanError(
+        f"{file.filename} has an image_key but no frames to go with it: copy the files that it "
+        "links to as well, or name them with --dataset"
+    )

@@ -1,0 +1,59 @@
+"""The total-variation problem of one geometry and grid, prepared once for many solves."""
+
+from typing import Any
+
+from sr3gpu._types import Array
+from sr3gpu.operators import Gradient
+from sr3gpu.operators.base import Reused
+from sr3gpu.regularizers import L21
+from sr3gpu.solvers.admm import solve_original
+from sr3gpu.solvers.driver import Driver
+from sr3gpu.solvers.problem import Problem, regularized
+from sr3gpu.solvers.result import Result
+from sr3gpu.solvers.scales import automatic_kappa, balanced_weight, stiffness
+from sr3gpu.solvers.sr3 import solve_relaxed
+from sr3gpu.tomo.projector import Projector
+
+SHARPNESS = 500  # leaves the image within about 1% of the unrelaxed one
+
+
+class TotalVariation:
+    """Holds the projector's workspace and symbol, so one thread at a time may use it."""
+
+    def __init__(self, projector: Projector, bounds: tuple[Any, Any] | None) -> None:
+        self._A, self._L, self._bounds = (
+            Reused(projector),
+            Reused(Gradient(projector.in_shape)),
+            bounds,
+        )
+
+    def solve(
+        self,
+        sinogram: Array,
+        weights: Array | None,
+        lam: float,
+        driver: Driver,
+        *,
+        method: str = "sr3",
+        kappa: float | None = None,
+        x0: Array | None = None,
+    ) -> Result:
+        problem = self._problem(sinogram, weights, lam, x0)
+        if method == "admm":
+            return solve_original(problem, driver)
+        return solve_relaxed(problem, kappa or automatic_kappa(problem, SHARPNESS), "auto", driver)
+
+    def kappa(self, sinogram: Array, weights: Array | None, lam: float) -> float:
+        return automatic_kappa(self._problem(sinogram, weights, lam, None), SHARPNESS)
+
+    def strong_lam(self, sinogram: Array, weights: Array | None) -> float:
+        """A λ that smooths somewhat too much: the one whose threshold matches a large edge."""
+        problem = self._problem(sinogram, weights, 1.0, None)
+        return balanced_weight(problem) / (stiffness(problem) or 1) / 2
+
+    def _problem(
+        self, sinogram: Array, weights: Array | None, lam: float, x0: Array | None
+    ) -> Problem:
+        return regularized(
+            self._A, sinogram, L21(lam), self._L, self._bounds, x0, weights, "sinogram"
+        )

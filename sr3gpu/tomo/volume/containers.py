@@ -1,0 +1,64 @@
+"""Empty output files. In each format the voxels are one plain block, so any slice can be written
+in place, and a finished volume needs no second copy."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+SUFFIXES = (".tif", ".tiff", ".h5", ".hdf5", ".npy")
+VOXEL = np.dtype("<f4")
+_MICROMETRES = {"m": 1e6, "cm": 1e4, "mm": 1e3, "um": 1.0}
+_LARGEST_CLASSIC_TIFF = 2**32 - 2**26
+
+
+def create(
+    path: Path, suffix: str, shape: tuple[int, int, int], pixel_size: float, unit: str | None
+) -> int:
+    """Make the file, and return where its voxels start."""
+    micrometres = pixel_size * _MICROMETRES[unit] if unit in _MICROMETRES else None
+    if suffix == ".npy":
+        return np.lib.format.open_memmap(path, "w+", VOXEL, shape).offset
+    if suffix in (".h5", ".hdf5"):
+        return _create_hdf5(path, shape, pixel_size, unit, micrometres)
+
+    import tifffile
+
+    per_unit = 1e4 / micrometres if micrometres else 1 / pixel_size
+    with tifffile.TiffWriter(
+        path, bigtiff=VOXEL.itemsize * math.prod(shape) > _LARGEST_CLASSIC_TIFF, byteorder="<"
+    ) as file:
+        place = file.write(
+            shape=shape,
+            dtype=VOXEL,
+            photometric="minisblack",
+            resolution=(per_unit, per_unit),
+            resolutionunit="CENTIMETER" if micrometres else "NONE",
+            metadata={"axes": "ZYX", "pixel_size": pixel_size, "unit": unit},
+            returnoffset=True,
+        )
+    assert place is not None
+    return place[0]
+
+
+def _create_hdf5(
+    path: Path,
+    shape: tuple[int, int, int],
+    pixel_size: float,
+    unit: str | None,
+    micrometres: float | None,
+) -> int:
+    import h5py
+
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    with h5py.File(path, "w") as file:
+        space, kind = h5py.h5s.create_simple(shape), h5py.h5t.py_create(VOXEL)
+        volume = h5py.Dataset(
+            h5py.h5d.create(file.create_group("exchange").id, b"data", kind, space, properties)
+        )
+        volume.attrs.update(axes="z:y:x", pixel_size=pixel_size, unit=unit or "")
+        if micrometres:
+            volume.attrs["element_size_um"] = [micrometres] * 3  # the name that Fiji looks for
+        return int(volume.id.get_offset())

@@ -1,0 +1,107 @@
+"""One row of a scan to one image, by the plan."""
+
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sr3gpu.backends import to_host
+from sr3gpu.backends.devices import to_device, with_gpu_advice
+from sr3gpu.solvers.driver import Driver
+from sr3gpu.tomo import preprocessing
+from sr3gpu.tomo.coarse import Level
+from sr3gpu.tomo.fbp import fbp
+from sr3gpu.tomo.io import Scan
+from sr3gpu.tomo.projector import Projector
+from sr3gpu.tomo.reconstruction import MAX_ITER, TOL
+from sr3gpu.tomo.total_variation import TotalVariation
+from sr3gpu.tomo.volume.settings import Plan, Settings
+
+
+@dataclass(frozen=True)
+class Slice:
+    """A row's outcome: an image and the facts for the report, or the reason that there is none."""
+
+    row: int
+    image: np.ndarray | None
+    facts: dict[str, Any]
+
+    @classmethod
+    def failed(cls, row: int, error: BaseException) -> "Slice":
+        return cls(row, None, {"error": str(error) or type(error).__name__})
+
+
+def cleaned(
+    sinogram: np.ndarray, weights: np.ndarray, settings: Settings, plan: Plan
+) -> tuple[np.ndarray, np.ndarray]:
+    """One row's line integrals with the plan's corrections made, and their weights."""
+    if np.count_nonzero(weights) < 0.05 * weights.size:
+        raise ValueError("its values are nearly all NaN, zero, or no brighter than the dark field")
+    sinogram = preprocessing.filled(sinogram, weights > 0)
+    if plan.air is not None:
+        left, right = np.array(plan.air).T
+        sinogram -= np.linspace(left, right, sinogram.shape[1], axis=1, dtype=np.float32)
+    if settings.rings != "off":
+        weights = weights * ~preprocessing.erratic_columns(sinogram)
+        sinogram = preprocessing.filled(sinogram, weights > 0)
+        sinogram -= preprocessing.stripes(
+            sinogram, plan.center, only_strong=settings.rings == "strong"
+        )
+    if settings.count_weights:
+        # The variance of a line integral is inversely proportional to its counts.
+        weights = weights * np.exp(np.median(sinogram) - np.maximum(sinogram, 0))
+        weights /= weights[weights > 0].mean()
+    return sinogram, weights
+
+
+class SliceSolver:
+    """Builds the projector and its preconditioner once for each thread that uses it."""
+
+    def __init__(self, scan: Scan, settings: Settings, plan: Plan, device: str) -> None:
+        self.scan, self.settings, self._plan, self.device = scan, settings, plan, device
+        self._projector = Projector(
+            scan.geometry(plan.center, settings.views), plan.grid, settings.pixel_size
+        )
+        self._own, self.cancelled = threading.local(), False
+
+    def level(self, sinogram: np.ndarray, weights: np.ndarray) -> Level:
+        arrays = cleaned(sinogram, weights, self.settings, self._plan)
+        return Level(
+            self._projector,
+            *(to_device(np.ascontiguousarray(a, np.float32), self.device) for a in arrays),
+        )
+
+    def problem(self) -> TotalVariation:
+        if not hasattr(self._own, "problem"):
+            self._own.problem = TotalVariation(
+                self._projector, (0, None) if self._plan.nonnegative else None
+            )
+        return self._own.problem
+
+    def solve(self, row: int, stored: tuple[np.ndarray, ...], progress: bool = False) -> Slice:
+        """`stored` is the row's raw values, flat and dark. Bad data fails this slice alone."""
+        try:
+            with with_gpu_advice(self.device):
+                image, facts = self._image(self.level(*self.scan._convert(*stored)), progress)
+        except (ValueError, FloatingPointError) as error:
+            return Slice.failed(row, error)
+        margin, size = (self._plan.grid - self.settings.size) // 2, self.settings.size
+        return Slice(row, np.array(image[margin : margin + size, margin : margin + size]), facts)
+
+    def _image(self, level: Level, progress: bool) -> tuple[np.ndarray, dict[str, Any]]:
+        plan, method, A = self._plan, self.settings.method, self._projector
+        masked = int((level.weights == 0).sum())
+        facts = {"masked": masked, "iterations": 0, "converged": True, "device": self.device}
+        if plan.lam is None:
+            image = to_host(fbp(level.sinogram, A.geometry, A.in_shape, A.pixel_size))
+            return np.maximum(image, 0) if plan.nonnegative else image, facts
+        driver = Driver(method, TOL, MAX_ITER, lambda state: self.cancelled, progress, warns=False)
+        weights = level.weights if masked or self.settings.count_weights else None
+        result = self.problem().solve(
+            level.sinogram, weights, plan.lam, driver, method=method, kappa=plan.kappa
+        )
+        return to_host(result.x), facts | {
+            "iterations": result.iterations,
+            "converged": result.converged,
+        }

@@ -1,0 +1,125 @@
+"""A volume in the making, which survives a crash at any moment.
+
+``OUT.partial/`` holds ``job.json``, the volume under a name that no viewer opens, and
+``journal.jsonl``. A slice is flushed to disk before its line, with a checksum, joins the journal.
+"""
+
+import json
+import os
+import shutil
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sr3gpu.tomo.volume import containers
+from sr3gpu.tomo.volume.containers import VOXEL
+
+FORMAT_VERSION = 1
+
+
+class Store:
+    """Attributes:
+    job: What was asked for and planned, as given to `begin`.
+    finished: The facts of each finished slice, by its place in the volume.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.volume = folder, folder / "volume.incomplete"
+        self._job_file, self._journal = folder / "job.json", folder / "journal.jsonl"
+        self.job: dict[str, Any] = {}
+        self.finished: dict[int, dict[str, Any]] = {}
+
+    def exists(self) -> bool:
+        return self._job_file.exists() and self.volume.exists()
+
+    def begin(
+        self,
+        job: dict[str, Any],
+        suffix: str,
+        shape: tuple[int, int, int],
+        pixel_size: float,
+        unit: str | None,
+    ) -> None:
+        self.remove()
+        self.folder.mkdir(exist_ok=True)
+        offset = containers.create(self.volume, suffix, shape, pixel_size, unit)
+        self.job = {"format_version": FORMAT_VERSION, **job, "shape": list(shape), "offset": offset}
+        _write(self.volume, b"", "r+b")
+        _write(self._journal, b"", "wb")
+        _write(draft := self.folder / "job.draft", json.dumps(self.job).encode(), "wb")
+        draft.replace(self._job_file)
+
+    def reopen(self) -> None:
+        try:
+            self.job = json.loads(self._job_file.read_bytes())
+            version = self.job["format_version"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(
+                f"{self._job_file} is damaged: start again, with --overwrite"
+            ) from error
+        if version != FORMAT_VERSION:
+            raise ValueError(
+                f"{self.folder} has format version {version}: resume it with a newer sr3gpu"
+            )
+
+    def recover(self) -> None:
+        """Find the whole slices. A torn line or a wrong checksum only means redoing one."""
+        for line in self._journal.read_bytes().splitlines() if self._journal.exists() else []:
+            try:
+                facts = json.loads(line)
+                if zlib.crc32(self._bytes(facts["index"])) == facts["crc32"]:
+                    self.finished[facts["index"]] = facts
+            except (ValueError, KeyError, TypeError):
+                continue
+
+    def save(self, index: int, image: np.ndarray, facts: dict[str, Any]) -> None:
+        facts = {"index": index, "crc32": self.write(index, image), **facts}
+        _write(self._journal, f"\n{json.dumps(facts)}".encode(), "ab")
+        self.finished[index] = facts
+
+    def write(self, index: int, image: np.ndarray) -> int:
+        data = image.astype(VOXEL).tobytes()
+        _write(self.volume, data, "r+b", self.job["offset"] + index * len(data))
+        return zlib.crc32(data)
+
+    def image(self, index: int) -> np.ndarray:
+        return np.frombuffer(self._bytes(index), VOXEL).reshape(self.job["shape"][1:])
+
+    def remove(self) -> None:
+        self._job_file.unlink(missing_ok=True)
+        for name in (
+            self.volume.name,
+            self._journal.name,
+            "job.draft",
+            "preview.png",
+            "curve.png",
+            "report.json",
+        ):
+            (self.folder / name).unlink(missing_ok=True)
+        if self.folder.is_dir() and not any(self.folder.iterdir()):
+            self.folder.rmdir()
+
+    def check_room(self, slices: int, size: int) -> None:
+        needed, free = slices * size**2 * VOXEL.itemsize, shutil.disk_usage(self.folder.parent).free
+        if needed > free:
+            raise ValueError(
+                f"the output needs {needed / 2**30:,.2f} GiB, and {self.folder.parent} has "
+                f"{free / 2**30:.2f} GiB free: make room, or choose another folder"
+            )
+
+    def _bytes(self, index: int) -> bytes:
+        length = VOXEL.itemsize * self.job["shape"][1] * self.job["shape"][2]
+        with self.volume.open("rb") as stream:
+            stream.seek(self.job["offset"] + index * length)
+            return stream.read(length)
+
+
+def _write(path: Path, data: bytes, mode: str, at: int | None = None) -> None:
+    with path.open(mode) as stream:
+        if at is not None:
+            stream.seek(at)
+        stream.write(data)
+        stream.flush()
+        os.fsync(stream.fileno())

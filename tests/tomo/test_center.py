@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+
+import sr3gpu as sg
+from sr3gpu.tomo import FanBeam, ParallelBeam, find_center
+from tests.support.scans import measured
+
+
+def simulated(geometry, seed, noise=0.02, width=0.75):
+    """An off-centre phantom, on a finer grid than the detector's."""
+    rng = np.random.default_rng(seed)
+    image = np.pad(np.rot90(sg.problems.shepp_logan(160), seed), [(20, 0), (0, 20)])
+    clean = (
+        sg.tomo.Projector(geometry, 180, width * geometry._pitch * geometry.detectors / 180) @ image
+    )
+    return clean + noise * clean.mean() * rng.standard_normal(clean.shape)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("fan", "degrees", "width"),
+    [
+        (False, np.arange(0, 180, 2), 0.75),
+        (False, np.arange(-90, 90, 9), 0.75),
+        (False, np.linspace(360, 0, 121), 0.75),
+        (False, np.random.default_rng(0).uniform(0, 180, 150), 0.75),
+        (False, np.arange(0, 180, 1), 1.5),
+        (True, np.arange(0, 360, 3), 0.75),
+        (True, np.arange(0, 210, 2), 0.75),
+        (True, np.arange(0, 181, 1), 0.75),
+    ],
+    ids=["half", "few", "full", "random", "cut off", "fan full", "fan short", "fan half"],
+)
+def test_simulated_centres(fan, degrees, width, seed):
+    def beam(center):
+        angles = np.deg2rad(degrees)
+        return FanBeam(angles, 128, 500, 700, center) if fan else ParallelBeam(angles, 128, center)
+
+    center = 63.5 + np.random.default_rng(seed).uniform(-9, 9)
+    assert find_center(simulated(beam(center), seed, width=width), beam(None)) == pytest.approx(
+        center, abs=0.3
+    )
+
+
+def test_data_that_cannot_fix_the_centre_says_so():
+    half, limited = (ParallelBeam(np.linspace(0, end, 60), 96) for end in (3.1, 1.5))
+    noises = [np.random.default_rng(seed).standard_normal((60, 96)) for seed in range(8)]
+    for sinogram, geometry in [
+        (simulated(limited, 0), limited),
+        (np.ones((60, 96)), half),
+        *((noise, half) for noise in noises),
+    ]:
+        with pytest.raises(ValueError, match="centre cannot be found"):
+            find_center(sinogram, geometry)
+
+
+@pytest.mark.parametrize(
+    ("name", "wanted"), [("tooth", 295.8), ("htc", 279.5), ("pin", 85.8), ("neutron", 244.9)]
+)
+def test_measured_centres(scans, run, name, wanted):
+    line = next(
+        line
+        for line in run("info", *measured(scans, name)).out.splitlines()
+        if line.startswith("Centre")
+    )
+    assert "found" in line
+    assert float(line.split()[1].rstrip(",")) == pytest.approx(wanted, abs=0.5)
