@@ -19,6 +19,7 @@ def main(results: Path) -> None:
     for entry in data["benchmarks"]:
         studies[entry["group"]].append(entry["extra_info"] | {"seconds": entry["stats"]["median"]})
     memory, start_up = studies.pop("memory", []), studies.pop("start-up", [])
+    volumes = studies.pop("volume", [])
     scaling = {name: rows for name, rows in studies.items() if "size" in rows[0]}
     sections = [
         "# Scaling report",
@@ -27,6 +28,14 @@ def main(results: Path) -> None:
         *(_comparison(name, rows) for name, rows in studies.items() if name not in scaling),
         "## Scaling",
         *_scaling(scaling, results.with_name("scaling.png")),
+        "## Volumes",
+        markdown_table(
+            ["Run", "Slices", "Seconds", "Slices a second", "Peak GiB of the main process"],
+            [
+                [r["who"], r["slices"], r["seconds"], r["slices"] / r["seconds"], r["peak"]]
+                for r in volumes
+            ],
+        ),
         "## Memory and start-up",
         markdown_table(
             ["Whole float32 solve", "Peak GiB at step 9", "At step 17"],

@@ -5,9 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from bench.workloads import QUICK, full
+from bench.workloads import QUICK, full, noisy_scan
 
 SOLVE = """
 import resource, sys, sr3gpu as sg
@@ -44,6 +45,43 @@ def test_peak_memory(timed, benchmark, size, method):
         who=method,
     )
     benchmark.extra_info["peaks"] = [float(line) for line in output.split()]
+
+
+VOLUME = """
+import resource, sys, sr3gpu as sg
+from sr3gpu.tomo.volume import resources
+
+scan, output, how = sys.argv[1:]
+if how == "one by one":
+    resources.slices_at_once = lambda *args: 1
+workers = int(how[0]) if "worker" in how else None
+scan = sg.tomo.load(scan, angles="0:180")
+sg.tomo.reconstruct_volume(scan, output, lam=scan.shape[2] / 50, workers=workers)
+unit = 2**30 if sys.platform == "darwin" else 2**20
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit)
+"""
+SIZE, VIEWS, SLICES = full((256, 90, 40), (16, 8, 10))
+RUNS = [
+    ("default", SLICES // 10),
+    ("default", SLICES),
+    ("one by one", SLICES),
+    ("1 worker", SLICES),
+    ("2 workers", SLICES),
+]
+
+
+@pytest.mark.parametrize(("how", "slices"), full(RUNS, RUNS[:1]))
+def test_volume(timed, benchmark, tmp_path, how, slices):
+    np.save(tmp_path / "scan.npy", np.repeat(noisy_scan(SIZE, VIEWS)[1][:, None], slices, axis=1))
+    facts = {"who": f"{SIZE}² × {VIEWS} views, {how}", "slices": slices}
+    output = timed(
+        lambda: python(VOLUME, tmp_path / "scan.npy", tmp_path / "o.tif", how),
+        "volume",
+        rounds=1,
+        warm=False,
+        **facts,
+    )
+    benchmark.extra_info["peak"] = float(output)
 
 
 def test_import(timed):

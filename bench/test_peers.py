@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 import sr3gpu as sg
 from bench import rivals
-from bench.workloads import distance, full, geometry, noisy_scan
+from bench.workloads import QUICK, distance, full, geometry, noisy_scan
 from sr3gpu.backends.devices import to_device
 from sr3gpu.operators import as_operator
 from sr3gpu.operators.spectrum import impulse_symbol
@@ -258,6 +258,21 @@ class TestTotalVariation:
         benchmark.extra_info["note"] = (
             f"{outer} × 5 LSQR steps, ending {distance(x, best):.1%} away"
         )
+
+
+@pytest.mark.skipif(QUICK, reason="the scan has one size")
+@pytest.mark.parametrize("who", ["sr3gpu", "svmbir"])
+def test_tooth_with_no_parameters(timed, scans, who):
+    scan, views = sg.tomo.load(scans / "tooth_dx.h5"), slice(None, None, 6)
+    sinogram, beam = scan.read(slice(0, 1), views)[0], scan.geometry(295.8, views)
+    if who == "svmbir":
+        recon = pytest.importorskip("svmbir").recon
+        solve = functools.partial(
+            recon, sinogram, beam.angles, center_offset=295.8 - 319.5, verbose=0
+        )
+    else:
+        solve = functools.partial(sg.tomo.reconstruct, sinogram[:, 0], beam)
+    timed(solve, "The tooth from 31 views, choosing the regularisation", who=who, rounds=1)
 
 
 class TestLsqr:

@@ -1,5 +1,3 @@
-import os
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -9,16 +7,6 @@ from tests.support.spaces import space_fixture
 
 space = space_fixture(["numpy", "strict", "torch", "jax", "gpu", "emulated"])
 tuned_space = space_fixture(["numpy", "gpu", "emulated", "emulated_backwards"])
-
-
-@pytest.fixture(scope="session")
-def scans():
-    """The folder of measured scans, which belong to others and are not part of the project."""
-    default = Path(__file__).parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("SR3GPU_SCANS", default))
-    if not folder.is_dir():
-        pytest.skip("no measured scans: set SR3GPU_SCANS to their folder")
-    return folder
 
 
 @pytest.fixture

@@ -52,7 +52,8 @@ def _found(scan: tomo.Scan) -> Iterator[tuple[str, str]]:
     else:
         yield (
             "Beam",
-            f"fan, source to axis {found.source_origin:g}, source to detector {found.source_detector:g}",
+            f"fan, source to axis {found.source_origin:g}, "
+            f"source to detector {found.source_detector:g}",
         )
     yield from (("Note", note) for note in found.notes)
 

@@ -1,7 +1,6 @@
 """The weight λ, chosen from the data on a coarse grid, with warm starts."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +18,7 @@ RULES = ("auto", "pareto")
 
 _RATIO = 2.5  # between one trial λ and the next
 _MOST_TRIALS = 14
-_FOLDS = 5  # one view in this many is held out
+_HELD_OUT = 12  # views; with fewer, the choice depends on which they are
 _BRIEFLY = Driver("lam", tol=1e-2, max_iter=32, warns=False)
 
 
@@ -45,47 +44,50 @@ def choose_lam(level: Level, rule: str, bounds: tuple[Any, Any] | None) -> LamCu
         raise ValueError("lam cannot be chosen from fewer than 3 views: give it")
     level = _coarse(level)
     if rule == "pareto":
-        return _pareto_corner(_Trials(level, level, bounds))
-    return _cross_validate(_Trials(*_split(level), bounds))
+        return _pareto_corner(_Trials([(level, level)], bounds))
+    return _cross_validate(_Trials(_folds(level), bounds))
 
 
 def nonnegativity_helps(level: Level, lam: float) -> bool:
     """Whether x ≥ 0 predicts the held-out views as well. Phase fringes can prevent it."""
-    parts, errors = _split(_coarse(level)), []
+    folds, errors = _folds(_coarse(level))[:1], []
     for bounds in (None, (0, None)):
-        trials = _Trials(*parts, bounds)
-        errors.append([trials.at(factor * lam) for factor in (_RATIO, 1, 1)][-1])
+        trials = _Trials(folds, bounds)
+        trials.at(_RATIO * lam)
+        errors.append(trials.at(lam))
     return errors[1] <= errors[0]
 
 
 class _Trials:
     """Reconstructs from some views and scores on others, each time starting from the last image."""
 
-    def __init__(self, seen: Level, scored: Level, bounds: tuple[Any, Any] | None) -> None:
-        self._seen, self._scored, self._backend = seen, scored, backend_for(seen.sinogram)
-        self._problem, self._x = TotalVariation(seen.projector, bounds), None
-        self.found: dict[float, tuple[float, float]] = {}
-        self.first = self._problem.strong_lam(seen.sinogram, seen.weights)
+    def __init__(self, folds: list[tuple[Level, Level]], bounds: tuple[Any, Any] | None) -> None:
+        self._folds, self._images = folds, [None] * len(folds)
+        self._problems = [TotalVariation(seen.projector, bounds) for seen, _ in folds]
+        self._found: dict[float, tuple[float, float]] = {}
+        self.first = self._problems[0].strong_lam(folds[0][0].sinogram, folds[0][0].weights)
+        self.data_norm = math.sqrt(sum(_squares(scored, scored.sinogram) for _, scored in folds))
 
     def at(self, lam: float) -> float:
-        seen, scored, xp = self._seen, self._scored, self._backend.xp
-        result = self._problem.solve(seen.sinogram, seen.weights, lam, _BRIEFLY, x0=self._x)
-        self._x = result.x
+        misfit = 0.0
+        for index, (seen, scored) in enumerate(self._folds):
+            result = self._problems[index].solve(
+                seen.sinogram, seen.weights, lam, _BRIEFLY, x0=self._images[index]
+            )
+            self._images[index] = result.x
+            misfit += _squares(scored, scored.projector @ result.x - scored.sinogram)
+        self._found[lam] = math.sqrt(misfit) / (self.data_norm or 1), float(L21(1)(result.y))
+        return self._found[lam][0]
 
-        def size(r: Array) -> float:
-            return math.sqrt(float(xp.sum(scored.weights * r * r)))
+    def table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """λ ascending, with the error and the total variation at each."""
+        lams = sorted(self._found)
+        errors, variations = np.array([self._found[lam] for lam in lams]).T
+        return np.array(lams), errors, variations
 
-        error = size(scored.projector @ result.x - scored.sinogram) / (size(scored.sinogram) or 1)
-        self.found[lam] = error, float(L21(1)(result.y))
-        self.data_size = size(scored.sinogram)
-        return error
 
-    def curve(
-        self, rule: str, choose: Callable[[np.ndarray, np.ndarray, np.ndarray], float]
-    ) -> LamCurve:
-        lams = np.array(sorted(self.found))
-        errors, variations = np.array([self.found[lam] for lam in lams]).T
-        return LamCurve(rule, float(choose(lams, errors, variations)), lams, errors, variations)
+def _squares(level: Level, r: Array) -> float:
+    return float(backend_for(r).xp.sum(level.weights * r * r))
 
 
 def _cross_validate(trials: _Trials) -> LamCurve:
@@ -102,27 +104,25 @@ def _cross_validate(trials: _Trials) -> LamCurve:
             if errors[0] >= errors[1]:
                 break
 
-    def vertex(lams: np.ndarray, errors: np.ndarray, variations: np.ndarray) -> float:
-        best = int(np.argmin(errors))
-        if not 0 < best < len(lams) - 1:
-            return lams[best]
-        below, middle, above = errors[best - 1 : best + 2]
-        return lams[best] * _RATIO ** ((below - above) / (2 * (below - 2 * middle + above)))
-
-    return trials.curve("auto", vertex)
+    lams, found, variations = trials.table()
+    best = int(np.argmin(found))
+    lam = lams[best]
+    if 0 < best < len(lams) - 1:  # the vertex of a parabola in log λ
+        below, middle, above = found[best - 1 : best + 2]
+        lam *= _RATIO ** ((below - above) / (2 * (below - 2 * middle + above)))
+    # Where the curve is flat, the smoothest image that predicts as well is the better picture.
+    lam = max(lam, lams[found <= 1.005 * found[best]].max())
+    return LamCurve("auto", float(lam), lams, found, variations)
 
 
 def _pareto_corner(trials: _Trials) -> LamCurve:
     for step in range(_MOST_TRIALS):
         trials.at(4 * trials.first / 2**step)
-
-    def corner(lams: np.ndarray, errors: np.ndarray, variations: np.ndarray) -> float:
-        lams, phi, tau = lams[::-1], errors[::-1] * trials.data_size, variations[::-1]
-        if not phi.all() or (found := corner_of(tau, phi, -lams / phi)) is None:
-            raise ValueError("the Pareto curve has no corner: give lam, or leave it automatic")
-        return lams[tau == found][0]
-
-    return trials.curve("pareto", corner)
+    lams, errors, variations = trials.table()
+    phi, tau = errors[::-1] * trials.data_norm, variations[::-1]
+    if not phi.all() or (corner := corner_of(tau, phi, -lams[::-1] / phi)) is None:
+        raise ValueError("the Pareto curve has no corner: give lam, or leave it automatic")
+    return LamCurve("pareto", float(lams[variations == corner][-1]), lams, errors, variations)
 
 
 def _coarse(level: Level) -> Level:
@@ -133,8 +133,14 @@ def _coarse(level: Level) -> Level:
     return level
 
 
-def _split(level: Level) -> tuple[Level, Level]:
-    """The views to fit, and those to hold out, which are spread evenly among them."""
+def _folds(level: Level) -> list[tuple[Level, Level]]:
+    """Pairs of views to fit and views to hold out, enough to score on `_HELD_OUT` in all."""
     ranks = np.argsort(np.argsort(level.projector.geometry.angles, kind="stable"))
-    held_out = ranks % _FOLDS == min(_FOLDS, len(ranks)) // 2
-    return level.views(np.flatnonzero(~held_out)), level.views(np.flatnonzero(held_out))
+    offsets = [offset for offset in (2, 0, 4, 1, 3) if offset < len(ranks)]
+    masks = [
+        ranks % len(offsets) == offset
+        for offset in offsets[: math.ceil(_HELD_OUT * len(offsets) / len(ranks))]
+    ]
+    return [
+        (level.views(np.flatnonzero(~mask)), level.views(np.flatnonzero(mask))) for mask in masks
+    ]

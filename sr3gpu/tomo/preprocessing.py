@@ -83,9 +83,9 @@ def stripes(sinogram: np.ndarray, center: float, only_strong: bool) -> np.ndarra
     found, columns = np.median(offsets, axis=0), np.arange(sinogram.shape[1])
     size, usual = np.abs(found), np.median(np.abs(found))
     strong = (size > 7 * usual) & (size > 0.003 * contrast(sinogram))
-    mirrored = np.interp(2 * center - columns, columns, maximum_filter1d(found, 3), 0, 0)
-    is_wall = (size > 7 * usual) & (found > 0) & (mirrored > found / 2)
-    persists = size > 2 * np.median(np.abs(offsets - found), axis=0)
+    mirrored = np.interp(2 * center - columns, columns, maximum_filter1d(size, 3), 0, 0)
+    is_wall = (size > 7 * usual) & (mirrored > size / 2)
+    persists = size > 2 * np.percentile(np.abs(offsets - found), 80, axis=0)
     return found * (~is_wall & ((strong & persists) if only_strong else (persists | ~strong)))
 
 
@@ -93,6 +93,9 @@ def erratic_columns(sinogram: np.ndarray) -> np.ndarray:
     """Which columns stray from their neighbours, view by view, far more than the others do."""
     from scipy.ndimage import median_filter
 
-    straying = np.std(sinogram - median_filter(sinogram, (1, 5), mode="nearest"), axis=0)
+    if len(sinogram) < 20:  # an edge of the object could be in too many of them
+        return np.zeros(sinogram.shape[1], bool)
+    offsets = sinogram - median_filter(sinogram, (1, 5), mode="nearest")
+    straying = np.percentile(np.abs(offsets - np.median(offsets, axis=0)), 70, axis=0)
     usual = median_filter(straying, 15, mode="reflect")
-    return (straying > 8 * usual) & (straying > 0.05 * contrast(sinogram))
+    return (straying > 8 * usual) & (straying > 0.02 * contrast(sinogram))

@@ -17,6 +17,7 @@ _MILLIMETRES = {
     "millimeter": 1,
     "um": 1e-3,
     "µm": 1e-3,
+    "\N{GREEK SMALL LETTER MU}m": 1e-3,
     "micrometer": 1e-3,
     "micron": 1e-3,
     "nm": 1e-6,
@@ -64,7 +65,10 @@ def read(file: h5py.File, name: str | None) -> Contents | None:
             )
             contents.angles.values = contents.angles.values[views]
             break
-    if (pixel := datasets.get(key_path.replace("image_key", "x_pixel_size"))) is not None:
+    # The sample's pixel size allows for magnification, so it comes before the detector's.
+    sizes = [path for path in datasets if path.startswith(entry) and path.endswith("/x_pixel_size")]
+    if sizes:
+        pixel = datasets[max(sizes, key=lambda path: "/sample/" in path)]
         unit = pixel.attrs.get("units", pixel.attrs.get("unit", ""))
         scale = _MILLIMETRES.get(unit.decode() if isinstance(unit, bytes) else str(unit))
         if scale and pixel.size == 1 and (size := float(np.ravel(pixel[()])[0])) > 0:

@@ -1,5 +1,6 @@
 """A scan on disk, whatever its format."""
 
+import contextlib
 import hashlib
 from functools import cached_property
 from pathlib import Path
@@ -106,11 +107,7 @@ class Scan:
             return None
         if found.flats is not None:
             return 1.0
-        views = np.unique(np.linspace(0, self.shape[0] - 1, _SAMPLE_VIEWS).astype(int))
-        rows = slice(None, None, -(-self.shape[1] // _SAMPLE_ROWS))
-        sample = found.projections.read(views, rows).astype(float)
-        if found.darks is not None:
-            sample -= _mean(found.darks, rows)
+        sample = self._sample()
         if not np.isfinite(sample).any():
             raise ScanError(
                 f"{self.path} holds only NaN or infinite values: check how it was exported"
@@ -123,6 +120,27 @@ class Scan:
                 "say which, with --values counts or --values line-integrals"
             )
         return air_level(sample) if are_counts else None
+
+    def _sample(self) -> np.ndarray:
+        """A few views of a few rows, less the dark field."""
+        found, count = self._contents, self.shape[1]
+        views = np.unique(np.linspace(0, self.shape[0] - 1, _SAMPLE_VIEWS).astype(int))
+
+        def read(rows: slice) -> np.ndarray:
+            dark = 0 if found.darks is None else _mean(found.darks, rows)
+            return found.projections.read(views, rows).astype(float) - dark
+
+        step = -(-count // _SAMPLE_ROWS)
+        try:
+            return read(slice(None, None, step))
+        except ScanError:  # a damaged row must not cost the others
+            parts = []
+            for row in range(0, count, step):
+                with contextlib.suppress(ScanError):
+                    parts.append(read(slice(row, row + 1)))
+            if not parts:
+                raise
+            return np.concatenate(parts, axis=1)
 
 
 def _mean(frames: Frames, rows: slice) -> np.ndarray:

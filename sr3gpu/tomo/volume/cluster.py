@@ -69,12 +69,9 @@ def solve_on(
     if not client.nthreads():
         say("Waiting for a worker to join the scheduler.")
         client.wait_for_workers(1)
-    name, waiting, running, rows_of = (
-        uuid.uuid4().hex,
-        iter(work),
-        distributed.as_completed(loop=client.loop),
-        {},
-    )
+    name, waiting = uuid.uuid4().hex, iter(work)
+    running = distributed.as_completed(loop=client.loop)
+    rows_of: dict[Any, list[int]] = {}
 
     def top_up() -> None:
         slots: Counter[str | None] = Counter()

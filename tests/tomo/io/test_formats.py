@@ -82,8 +82,10 @@ def test_the_diad_file(scans):
             file["/entry/imaging/gts_theta_value"][()],
         )
     dark, flat = frames[:100].mean(axis=0), frames[-100:].mean(axis=0)
+    (values, weights), signal, beam = scan.read(), frames[100:-100] - dark, flat - dark
+    np.testing.assert_array_equal(weights, (signal > 0) & (beam > 0))
     np.testing.assert_allclose(
-        scan.read()[0], -np.log((frames[100:-100] - dark) / (flat - dark)), atol=1e-5
+        (np.exp(-values) * beam)[weights > 0], signal[weights > 0], atol=0.02
     )
     np.testing.assert_allclose(scan.angles, np.deg2rad(angles[100:-100]))
 
