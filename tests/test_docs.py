@@ -2,10 +2,13 @@
 
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
+import sr3gpu as sg
 from sr3gpu.cli import main
 from tests.support.scans import write_data_exchange
 
@@ -23,9 +26,12 @@ def blocks(page, language):
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_data_exchange("scan.h5")
-    names = {}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), names)
+    script = "\n".join(blocks(page, "python"))
+    if "__main__" in script:  # it starts processes, which import it
+        Path("example.py").write_text(script, "utf-8")
+        subprocess.run([sys.executable, "example.py"], check=True)
+    else:
+        exec(compile(script, page.name, "exec"), {})
     for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
         words = shlex.split(line, comments=True)
         if words[:1] == ["sr3gpu"]:
@@ -34,3 +40,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
             assert stop.value.code == 0, line
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text("utf-8")))
+    for module in (sg, sg.tomo, sg.pareto, sg.analysis, sg.problems, sg.plot):
+        assert set(module.__all__) <= listed

@@ -3,7 +3,7 @@ import sys
 
 
 def test_import_loads_nothing_heavy():
-    script = "import sys, sr3gpu; print(*sys.modules)"
+    script = "import sys, sr3gpu.tomo, sr3gpu.plot, sr3gpu.analysis; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )

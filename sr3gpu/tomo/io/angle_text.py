@@ -1,6 +1,7 @@
 """Lists of angles, as people type and save them."""
 
 import codecs
+import itertools
 import re
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from sr3gpu.tomo.io.frames import ScanError
 
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 _RANGE = re.compile(rf"\s*({_NUMBER})\s*:\s*({_NUMBER})\s*(:\s*inclusive)?\s*", re.IGNORECASE)
+_COMMENT = re.compile(r"#|%|//")
 _LOOKALIKES = str.maketrans(
     {
         "−": "-",
@@ -42,37 +44,51 @@ def from_range(text: str, views: int) -> Angles | None:
 def from_file(path: Path) -> Angles:
     """One row or one column of numbers, or the column of a table that is headed angle or theta."""
     text = _decode(path.read_bytes())
-    headers: list[str] = []
-    rows: list[tuple[int, str]] = []
-    for number, line in enumerate(text.splitlines(), 1):
-        content, *comment = re.split(r"#|%|//", line.translate(_LOOKALIKES), maxsplit=1)
-        content = content.strip(" \t;,")
-        if re.match(_NUMBER + r"($|[\s;,])", content) or (content and rows):
-            rows.append((number, content))
-        elif not rows and (content or comment):
-            headers.append(line)
-    if not rows:
+    lines = list(enumerate(text.translate(_LOOKALIKES).splitlines(), 1))
+    contents = [(number, _COMMENT.split(line)[0]) for number, line in lines]
+    contents = [(number, content) for number, content in contents if content.strip(" \t;,")]
+    first = next((number for number, content in contents if _starts_with_data(content)), None)
+    if first is None:
         raise ScanError(f"{path} holds no angles: list them in one row or one column")
-
-    separator = _separator([content for _, content in rows], path)
-    table = [
-        [_parse(field, number, path) for field in re.split(separator, content)]
-        for number, content in rows
-    ]
+    headers = [line for number, line in lines if number < first]
+    rows = [(number, content) for number, content in contents if number >= first]
     unit = next(filter(None, map(angle_unit, [*reversed(headers), "°" * ("°" in text)])), None)
-    if len(table) == 1 or all(len(row) == 1 for row in table):
-        return Angles(np.ravel(table), unit, str(path))
-    names = (
-        re.split(r"\s*[;,\t]\s*|\s+(?![(\[])", headers[-1].strip("#% \t").lower())
-        if headers
-        else []
-    )
-    named = [index for index, name in enumerate(names) if re.search("angle|theta", name)]
-    if len(named) != 1 or any(len(row) != len(names) for row in table):
+
+    if (fields := _headed_column(headers, rows)) is None:
+        rows = [(number, content.strip(" \t;,")) for number, content in rows]
+        separator = _separator([content for _, content in rows], path)
+        fields = [
+            (number, field) for number, content in rows for field in re.split(separator, content)
+        ]
+    values = np.array([_parse(field, number, path) for number, field in fields])
+    if 1 < len(rows) < len(values):
         raise ScanError(
             f"{path} has several rows and columns: keep one, or head a column with the word angle"
         )
-    return Angles(np.array(table)[:, named[0]], unit, str(path))
+    return Angles(values, unit, str(path))
+
+
+def _starts_with_data(content: str) -> bool:
+    """A line that begins with a number, or a table's row that has one after a file name."""
+    return bool(re.match(rf"[\s;,]*(?:[^\s;,]+\.\w+[\s;,]+)?{_NUMBER}($|[\s;,])", content))
+
+
+def _headed_column(headers: list[str], rows: list[tuple[int, str]]) -> list[tuple[int, str]] | None:
+    """The fields under the one heading, of several, that says angle or theta."""
+    for header, separator in itertools.product(reversed(headers), [";", "\t", ",", r" +(?![( ])"]):
+        names = [
+            name.strip().lower() for name in re.split(separator, header.strip("#% ").rstrip(";,"))
+        ]
+        named = [index for index, name in enumerate(names) if re.search("angle|theta", name)]
+        # "Angle, degrees" heads one column, whose commas would be decimal.
+        is_table = len(named) == 1 and any(
+            not re.search("angle|theta|deg|rad", name) for name in names
+        )
+        table = [(number, re.split(separator, content.strip(" "))) for number, content in rows]
+        if is_table and len(rows) > 1 and all(0 <= len(row) - len(names) <= 1 for _, row in table):
+            if all(not "".join(row[len(names) :]).strip() for _, row in table):
+                return [(number, row[named[0]].strip()) for number, row in table]
+    return None
 
 
 def _decode(raw: bytes) -> str:

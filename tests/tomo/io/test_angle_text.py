@@ -21,6 +21,8 @@ FORMS = {
     "decimal commas": b"-1,5\n0\n22,25\n90,0\n",
     "quoted": '"theta"\n"−1,5"\n"0"\n"22,25"\n"90"\n'.encode(),
     "table": b"frame;angle (deg)\n1;-1,5\n2;0\n3;22,25\n4;90\n",
+    "table with text": b"file,theta,note,\na1.tif,-1.5,ok,\na2.tif,0,,\na3.tif,22.25,ok,\na4.tif,90,ok,\n",
+    "header with a comma": b"Angle, degrees\n-1,5\n0,0\n22,25\n90,0\n",
     "degree signs": "-1.5°\n0°\n22.25°\n90°".encode(),
 }
 
@@ -47,6 +49,7 @@ def test_a_row_of_integers_and_a_stated_unit(tmp_path):
         (b"0 1.5\n1 2.5\n", "several rows and columns"),
         (b"0\n1O\n20\n", "line 2 .* '1O'"),
         (b"0\nnan\n", "line 2"),
+        (b"frame,angle\n0,\n1,\n", "line 2"),
         (b"angles\n", "holds no angles"),
     ],
 )
