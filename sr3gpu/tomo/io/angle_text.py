@@ -85,9 +85,11 @@ def _headed_column(headers: list[str], rows: list[tuple[int, str]]) -> list[tupl
             not re.search("angle|theta|deg|rad", name) for name in names
         )
         table = [(number, re.split(separator, content.strip(" "))) for number, content in rows]
-        if is_table and len(rows) > 1 and all(0 <= len(row) - len(names) <= 1 for _, row in table):
-            if all(not "".join(row[len(names) :]).strip() for _, row in table):
-                return [(number, row[named[0]].strip()) for number, row in table]
+        lines_up = all(
+            len(row) >= len(names) and not "".join(row[len(names) :]).strip() for _, row in table
+        )
+        if is_table and len(rows) > 1 and lines_up:
+            return [(number, row[named[0]].strip()) for number, row in table]
     return None
 
 

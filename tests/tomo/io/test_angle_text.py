@@ -21,7 +21,7 @@ FORMS = {
     "decimal commas": b"-1,5\n0\n22,25\n90,0\n",
     "quoted": '"theta"\n"−1,5"\n"0"\n"22,25"\n"90"\n'.encode(),
     "table": b"frame;angle (deg)\n1;-1,5\n2;0\n3;22,25\n4;90\n",
-    "table with text": b"file,theta,note,\na1.tif,-1.5,ok,\na2.tif,0,,\na3.tif,22.25,ok,\na4.tif,90,ok,\n",
+    "table with text": b"file,theta,note,\na.tif,-1.5,ok,\nb.tif,0,,\nc.tif,22.25,,\nd.tif,90,,",
     "header with a comma": b"Angle, degrees\n-1,5\n0,0\n22,25\n90,0\n",
     "degree signs": "-1.5°\n0°\n22.25°\n90°".encode(),
 }

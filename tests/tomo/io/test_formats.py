@@ -81,13 +81,14 @@ def test_the_diad_file(scans):
             file["/entry/imaging/data"][()].astype(float),
             file["/entry/imaging/gts_theta_value"][()],
         )
-    dark, flat = frames[:100].mean(axis=0), frames[-100:].mean(axis=0)
-    (values, weights), signal, beam = scan.read(), frames[100:-100] - dark, flat - dark
+        key = file["/entry/instrument/imaging/image_key"][()]
+    dark, flat = frames[key == 2].mean(axis=0), frames[key == 1].mean(axis=0)
+    (values, weights), signal, beam = scan.read(), frames[key == 0] - dark, flat - dark
     np.testing.assert_array_equal(weights, (signal > 0) & (beam > 0))
     np.testing.assert_allclose(
         (np.exp(-values) * beam)[weights > 0], signal[weights > 0], atol=0.02
     )
-    np.testing.assert_allclose(scan.angles, np.deg2rad(angles[100:-100]))
+    np.testing.assert_allclose(scan.angles, np.deg2rad(angles[key == 0]))
 
 
 def test_a_missing_source_of_a_virtual_dataset_is_not_read_as_zeros():
