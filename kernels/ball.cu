@@ -6,13 +6,13 @@
 // which carries on in one block for as long as it takes. So the host never has to look.
 
 struct Search {
-  real high, low;  // t, as an unevaluated sum
-  real done;       // 0 or 1
+  real_t high, low;  // t, as an unevaluated sum
+  real_t done;       // 0 or 1
 };
 
-__device__ inline void measure(count_t n, const real* v, Search t, Sum& excess, Sum& kept) {
+__device__ inline void measure(count_t n, const real_t* v, Search t, Sum& excess, Sum& kept) {
   FOR_EACH(i, n) {
-    const real margin = (fabs(v[i]) - t.high) - t.low;
+    const real_t margin = (fabs(v[i]) - t.high) - t.low;
     if (!(margin < 0)) {
       excess.add(margin);
       kept.add(1);
@@ -20,27 +20,29 @@ __device__ inline void measure(count_t n, const real* v, Search t, Sum& excess, 
   }
 }
 
-__device__ inline Search newton_step(Search t, real excess, real kept, real radius, real rounding) {
+__device__ inline Search newton_step(Search t, real_t excess, real_t kept, real_t radius,
+                                     real_t rounding) {
   if (!isfinite(excess)) return {excess - excess, 0, 1};  // NaN
   if (kept == 0) return {0, 0, 0};
   const bool solved = fabs(excess - radius) <= rounding * radius;
-  real step = (excess - radius) / kept;
+  real_t step = (excess - radius) / kept;
   // Falling just short keeps rounding from carrying a long step past the root.
   if (step > 0 && !solved) step *= 1 - rounding;
 
-  const real shift = t.low + step, high = t.high + shift;
+  const real_t shift = t.low + step, high = t.high + shift;
   Search next = {high, shift - (high - t.high), 0};
   if (high <= 0) next = {0, 0, 0};
   next.done = solved || (next.high == t.high && next.low == t.low);
   return next;
 }
 
-extern "C" __global__ void ball_start(const real* high, const real* low, real* search) {
-  if (threadIdx.x == 0) *(Search*)search = isfinite(*high) ? Search{*high, *low, 0} : Search{0, 0, 0};
+extern "C" __global__ void ball_start(const real_t* high, const real_t* low, real_t* search) {
+  if (threadIdx.x == 0)
+    *(Search*)search = isfinite(*high) ? Search{*high, *low, 0} : Search{0, 0, 0};
 }
 
-extern "C" __global__ void ball_measure(count_t n, const real* v, const real* search,
-                                        real* excess_partials, real* kept_partials) {
+extern "C" __global__ void ball_measure(count_t n, const real_t* v, const real_t* search,
+                                        real_t* excess_partials, real_t* kept_partials) {
   const Search t = *(const Search*)search;
   if (t.done) return;
   Sum excess, kept;
@@ -49,23 +51,24 @@ extern "C" __global__ void ball_measure(count_t n, const real* v, const real* se
   store_partial(kept, kept_partials);
 }
 
-extern "C" __global__ void ball_step(const real* excess_partials, const real* kept_partials,
-                                     count_t blocks, real radius, real rounding, real* search) {
+extern "C" __global__ void ball_step(const real_t* excess_partials, const real_t* kept_partials,
+                                     count_t blocks, real_t radius, real_t rounding,
+                                     real_t* search) {
   const Search t = *(const Search*)search;
   if (t.done) return;
-  const real excess = sum_partials(excess_partials, blocks);
-  const real kept = sum_partials(kept_partials, blocks);
+  const real_t excess = sum_partials(excess_partials, blocks);
+  const real_t kept = sum_partials(kept_partials, blocks);
   if (threadIdx.x == 0) *(Search*)search = newton_step(t, excess, kept, radius, rounding);
 }
 
-extern "C" __global__ void ball_finish(count_t n, const real* v, real radius, real rounding,
-                                       real* search) {
+extern "C" __global__ void ball_finish(count_t n, const real_t* v, real_t radius, real_t rounding,
+                                       real_t* search) {
   Search t = *(const Search*)search;  // every thread keeps the same copy
   if (t.done) return;
   while (!t.done) {
     Sum excess, kept;
     measure(n, v, t, excess, kept);
-    const real total_excess = block_sum(excess.total);
+    const real_t total_excess = block_sum(excess.total);
     t = newton_step(t, total_excess, block_sum(kept.total), radius, rounding);
   }
   if (threadIdx.x == 0) *(Search*)search = t;

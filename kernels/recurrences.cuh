@@ -2,22 +2,22 @@
 // sr3gpu/backends/records.py, in the same order.
 
 struct LsqrScalars {
-  real rho_bar, phi_bar, operator_norm, error, steps, active, x_step, v_weight, w_weight;
+  real_t rho_bar, phi_bar, operator_norm, error, steps, active, x_step, v_weight, w_weight;
 };
 
-__device__ inline LsqrScalars lsqr_rotate(LsqrScalars old, real alpha, real beta, real b_norm,
-                                          real tol) {
-  const real rho = hypot(old.rho_bar, beta);
-  const real cosine = ratio(old.rho_bar, rho), sine = ratio(beta, rho);
-  const real phi_bar = sine * old.phi_bar;
+__device__ inline LsqrScalars lsqr_rotate(LsqrScalars old, real_t alpha, real_t beta, real_t b_norm,
+                                          real_t tol) {
+  const real_t rho = hypot(old.rho_bar, beta);
+  const real_t cosine = ratio(old.rho_bar, rho), sine = ratio(beta, rho);
+  const real_t phi_bar = sine * old.phi_bar;
   LsqrScalars s;
   s.rho_bar = -cosine * alpha;
   s.operator_norm = larger(old.operator_norm, larger(alpha, rho));
-  const real error = smaller(ratio(phi_bar, b_norm), ratio(fabs(s.rho_bar), s.operator_norm));
+  const real_t error = smaller(ratio(phi_bar, b_norm), ratio(fabs(s.rho_bar), s.operator_norm));
   s.phi_bar = old.active > 0 ? phi_bar : old.phi_bar;
   s.error = old.active > 0 ? error : old.error;
   s.steps = old.steps + old.active;
-  s.active = error > tol ? old.active : real(0);
+  s.active = error > tol ? old.active : real_t(0);
   s.x_step = old.active * ratio(cosine * old.phi_bar, rho);
   s.v_weight = ratio(old.active, alpha);
   s.w_weight = -old.active * ratio(sine * alpha, rho);
@@ -25,11 +25,11 @@ __device__ inline LsqrScalars lsqr_rotate(LsqrScalars old, real alpha, real beta
 }
 
 struct Bracket {
-  real near, near_descent, far, far_descent, gain, trial, step;
+  real_t near, near_descent, far, far_descent, gain, trial, step;
 };
 
-__device__ inline Bracket narrow_bracket(Bracket old, real descent, real curvature) {
-  const real fall = old.near_descent - descent, width = old.trial - old.near;
+__device__ inline Bracket narrow_bracket(Bracket old, real_t descent, real_t curvature) {
+  const real_t fall = old.near_descent - descent, width = old.trial - old.near;
   Bracket b = old;
   if (descent >= 0) {
     b.near = old.trial;
@@ -39,12 +39,12 @@ __device__ inline Bracket narrow_bracket(Bracket old, real descent, real curvatu
     b.far = old.trial;
     b.far_descent = descent;
   }
-  const real advance =
+  const real_t advance =
       b.far_descent < 0 ? (b.far - b.near) * ratio(b.near_descent, b.near_descent - b.far_descent)
                         : width * ratio(descent, larger(fall, descent / 1000));
-  const real safe = ratio(b.near_descent, curvature);
-  const real by_curvature = safe + sqrt(safe * safe + 2 * ratio(fabs(b.gain), curvature));
-  const real by_slope = ratio(b.gain + safe * b.near_descent / 2, -b.far_descent);
+  const real_t safe = ratio(b.near_descent, curvature);
+  const real_t by_curvature = safe + sqrt(safe * safe + 2 * ratio(fabs(b.gain), curvature));
+  const real_t by_slope = ratio(b.gain + safe * b.near_descent / 2, -b.far_descent);
   b.trial = b.near + advance;
   b.step = b.near + smaller(advance, larger(by_curvature, by_slope));
   return b;

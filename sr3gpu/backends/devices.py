@@ -66,9 +66,10 @@ def cuda_obstacle() -> str | None:
     try:
         from sr3gpu.backends.cuda import CudaBackend
 
-        # This needs a context, the compiler, our source and cuFFT.
+        # This needs a context, the compiler, both kinds of kernel, and cuFFT.
         ones = cupy.ones((2, 2), np.float32)
         backend = CudaBackend(ones)
+        ones = backend.axpby(1, ones, 0, ones, ones)
         float(backend.norm(backend.cosine_filter(ones)(ones, backend.empty((2, 2)))))
     except Exception as error:
         return f"the GPU cannot run a kernel ({_summary(error)}): free it, or {_INSTALL}"

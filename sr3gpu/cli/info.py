@@ -1,5 +1,6 @@
 """`sr3gpu info`."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -19,7 +20,7 @@ _LARGEST_ROW_TO_SURVEY = 10**8  # values
 def info(**options: Any) -> None:
     """Show what was found in SCAN, and how it will be read."""
     scan = take_scan(options)
-    for label, text in [*_found(scan), *_inferred(scan)]:
+    for label, text in itertools.chain(_found(scan), _inferred(scan)):
         click.echo(f"{label:<13}{text}")
 
 
@@ -63,12 +64,7 @@ def _inferred(scan: tomo.Scan) -> Iterator[tuple[str, str]]:
 
     if scan.shape[0] * scan.shape[2] > _LARGEST_ROW_TO_SURVEY:
         return
-    if scan._open_beam is None:
-        yield "Values", "line integrals, used as they are"
-    elif scan._contents.flats is None:
-        yield "Values", f"counts with no flat; the open beam is taken to read {scan._open_beam:g}"
-    else:
-        yield "Values", "counts, corrected by the flats and darks, then −log"
+    yield "Values", scan._describe_values()
     if scan.angles is None:
         return
     settings = Settings(0, scan.shape[1], *checked_grid(scan.geometry(), None, None))

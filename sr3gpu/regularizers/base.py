@@ -82,4 +82,8 @@ def bind_regularizer(reg: Any, backend: Backend, shape: Shape) -> BoundRegulariz
         # A projected point can miss its constraint by a rounding error.
         return backend.select(given == xp.inf, backend.scalar(0), given[()])
 
-    return BoundRegularizer(prox, value, convex=getattr(reg, "convex", None))
+    # A subclass of a nonconvex one of ours is nonconvex too, but any other may have become so.
+    inherited = (
+        False if isinstance(reg, Regularizer) and not reg._bind(backend, shape).convex else None
+    )
+    return BoundRegularizer(prox, value, convex=getattr(reg, "convex", inherited))

@@ -124,7 +124,7 @@ def _measure(
         noise = noise + coupling.weight * L_norm * y_size
     error = xp.maximum(error, backend.ratio(at_stake, found.size))
     error = xp.maximum(error, imbalance(problem, descent.data_pull, pull, found.residual, noise))
-    entry = record(problem, found._replace(size=found.size + strain), error)
+    entry = record(problem, found, error, objective(problem, descent.r, couplings[0].y, strain))
     if problem.reg.constraint:  # x is not quite feasible, so its objective bounds nothing
         return entry
     return entry | duality_gap(problem, found, descent.r, descent.data_pull)

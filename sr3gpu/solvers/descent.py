@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from sr3gpu._types import Map, Scalar
 from sr3gpu.solvers.couplings import Coupling
 from sr3gpu.solvers.line_search import line_search
-from sr3gpu.solvers.problem import LeastSquares
+from sr3gpu.solvers.problem import Problem
 
 
 class Descent:
@@ -21,12 +21,13 @@ class Descent:
     slope: ⟨g, Mg⟩ for the gradient g at which the last direction was chosen.
     """
 
-    def __init__(self, problem: LeastSquares) -> None:
+    def __init__(self, problem: Problem) -> None:
         backend, A = self._backend, self._A = problem.backend, problem.A
         self.x, self.r = problem.start()
         self.data_pull = A.adjoint(self.r, backend.empty(A.in_shape))
         self._p, self._smoothed, self._downhill = (backend.zeros(A.in_shape) for _ in range(3))
         self._Ap, self._stretch = backend.empty(A.out_shape), backend.scalar(1)
+        self._unit = (problem.A_spectrum.largest or 1) ** -2
         self.slope, self.steps = backend.scalar(0), 0
 
     def restart(self) -> None:
@@ -39,7 +40,10 @@ class Descent:
         for coupling in couplings:
             downhill = backend.axpby(1, downhill, -coupling.weight, coupling.pull(), self._downhill)
         overlap = backend.dot(downhill, self._smoothed)
-        self._smoothed = (precondition or backend.copy)(downhill, self._smoothed)
+        if precondition:
+            self._smoothed = precondition(downhill, self._smoothed)
+        else:  # only so that p has the units of x, and its squares cannot overflow
+            self._smoothed = backend.scale(self._unit, downhill, self._smoothed)
         slope = backend.dot(downhill, self._smoothed)
         beta = backend.xp.maximum(backend.ratio(slope - overlap, self.slope), backend.scalar(0))
         self._p = backend.axpby(1, self._smoothed, beta, self._p, out=self._p)

@@ -114,7 +114,7 @@ def _state(problem: Problem, point: _Point, lipschitz: float, steps: int) -> Sta
         error = imbalance(problem, point.pull, point.z, found.residual, lipschitz * size, harmless)
         return record(problem, found, error) | duality_gap(problem, found, point.r, point.pull)
 
-    return State(lambda: point.x, steps, measure, lambda: (point.x, point.z))
+    return State(lambda: point.x, steps, measure, lambda: (1 * point.x, point.z))
 
 
 def _bounded_prox(problem: Problem) -> Callable[[Array, float, Array], Array]:

@@ -90,6 +90,7 @@ def lsqr(
     """Minimise ‖Ax − b‖² + damp²‖x‖².
 
     Args:
+        damp: With it, the history's residual includes the damping term.
         x0: A warm start. Unlike in SciPy, the damping stays centred on 0.
         tol: Stop once ‖r‖ ≤ tol·‖b‖ or ‖Aᵀr‖ ≤ tol·‖A‖‖r‖, or at the precision of the dtype.
         callback: Called with ``state.x`` and ``state.iteration``; a true answer stops the run.

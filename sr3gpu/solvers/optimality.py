@@ -12,6 +12,7 @@ class Objective(NamedTuple):
     value: Scalar
     size: Scalar  # the same with |R| for R, as a user's R may be negative
     residual: Scalar  # ‖Ax − b‖
+    penalty: Scalar  # |R|
 
     def exceeds(self, other: "Objective", eps: float) -> bool:
         """Whether this is higher by more than rounding. The host reads the answer."""
@@ -21,7 +22,7 @@ class Objective(NamedTuple):
 def objective(problem: Problem, r: Array, y: Array, coupling: Scalar | float = 0.0) -> Objective:
     penalty, residual = problem.reg.value(y), problem.backend.norm(r)
     quadratic = residual**2 / 2 + coupling
-    return Objective(quadratic + penalty, quadratic + abs(penalty), residual)
+    return Objective(quadratic + penalty, quadratic + abs(penalty), residual, abs(penalty))
 
 
 def relaxed_objective(problem: Problem, kappa: float, r: Array, Lx: Array, y: Array) -> Objective:
@@ -50,17 +51,23 @@ def imbalance(
     return backend.ratio(xp.maximum(mismatch, backend.scalar(0)), size)
 
 
-def record(problem: Problem, found: Objective, error: Scalar) -> dict[str, Scalar]:
+def record(
+    problem: Problem, found: Objective, error: Scalar, judged: Objective | None = None
+) -> dict[str, Scalar]:
     """An entry for the history.
 
-    Where the minimum is 0, both pulls vanish with it. Then the objective itself is the test,
-    passed at tol⁴ of its value at x = 0.
+    Where the data can be fitted exactly at no penalty, both pulls vanish with the objective. Then
+    that is the test, on `judged` if given: the residual must be tol/10⁴ of ‖b‖, or rounding.
     """
-    backend, xp = problem.backend, problem.backend.xp
-    left = backend.ratio(xp.sqrt(2 * found.size), problem.b_norm) - 4 * backend.eps
-    exact_fit = xp.sqrt(xp.maximum(left, backend.scalar(0)))
-    error = backend.select(problem.b_norm > 0, xp.minimum(error, exact_fit), error)
-    return {"objective": found.value, "residual": found.residual, "error": error}
+    backend, xp, judged = problem.backend, problem.backend.xp, judged or found
+    left = backend.ratio(xp.sqrt(2 * judged.size), problem.b_norm) - 4 * backend.eps
+    exact_fit = xp.minimum(error, 1e4 * xp.maximum(left, backend.scalar(0)))
+    applies = (problem.b_norm > 0) & (judged.penalty <= judged.size / 2)
+    return {
+        "objective": found.value,
+        "residual": found.residual,
+        "error": backend.select(applies, exact_fit, error),
+    }
 
 
 def duality_gap(

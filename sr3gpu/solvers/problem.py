@@ -108,6 +108,10 @@ def regularized(
     A_spectrum, L_spectrum = spectrum(fit.A, "A"), spectrum(bound, "L")
     _check_scale(backend, A_spectrum.largest, "A")
     _check_scale(backend, L_spectrum.largest, "L")
+    if A_spectrum.largest:
+        data_size = float(fit.b_norm)
+        _check_scale(backend, data_size * A_spectrum.largest, "A times b", room=1e5)
+        _check_scale(backend, data_size / A_spectrum.largest, "b over A", room=1e3)
     return Problem(
         backend, fit.A, fit.b, fit.x0, bound, reg, A_spectrum, L_spectrum, box, L is None
     )
@@ -129,9 +133,9 @@ def _companion(backend: Backend, array: Array, name: str, shape: Shape, source: 
     return array
 
 
-def _check_scale(backend: Backend, size: float, name: str) -> None:
+def _check_scale(backend: Backend, size: float, name: str, room: float = 1.0) -> None:
     """Refuse magnitudes whose squares would underflow into a false solution of 0, or overflow."""
-    limit = math.sqrt(float(backend.xp.finfo(backend.dtype).max)) * backend.eps
+    limit = room * math.sqrt(float(backend.xp.finfo(backend.dtype).max)) * backend.eps
     if size and not 1 / limit < size < limit:
         raise ValueError(
             f"{name} has magnitude {size:.0e}, outside the safe range {1 / limit:.0e} to "

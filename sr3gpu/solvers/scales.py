@@ -1,5 +1,6 @@
 """Parameters chosen from the scales of a problem, so that its units do not matter."""
 
+from sr3gpu.regularizers.base import largest_size
 from sr3gpu.solvers.problem import Problem
 
 
@@ -36,9 +37,11 @@ def stiffness(problem: Problem) -> float:
         backend.norm(direction), backend.norm(A.forward(direction, backend.empty(A.out_shape)))
     )
     # The best multiple of Aᵀb is a blurred x, but of the right magnitude.
-    size = (
-        float(gain * gain * backend.xp.max(backend.xp.abs(direction))) * problem.L_spectrum.typical
-    )
+    largest, xp = float(largest_size(backend, direction)), backend.xp
+    ones = backend.zeros(A.in_shape) + 1
+    if not float(backend.norm(L.forward(ones, backend.empty(L.out_shape)))):  # L ignores a baseline
+        largest = min(largest, 2 * float(xp.max(direction) - xp.min(direction)) or largest)
+    size = float(gain) ** 2 * largest * problem.L_spectrum.typical
     if not size:
         return 0.0
     zero = backend.zeros(L.out_shape)

@@ -40,6 +40,10 @@ def find_center(sinogram: Array, geometry: Geometry) -> float:
     stack = stack[:, None] if stack.ndim == 2 else stack
     checked_sinogram(stack[:, 0] if stack.ndim == 3 else stack, geometry)
     _checks.finite(stack, "sinogram")
+    # A view that is blank, as when the shutter was late, would disagree with any centre.
+    if not (lit := np.ptp(stack, axis=2).any(axis=1)).any():
+        raise CenterError("the centre cannot be found, as every view is blank")
+    stack, geometry = stack[lit], geometry._changed(angles=geometry.angles[lit])
     if (arc := covered_arc(geometry.angles, math.pi)[1]) < math.pi - _WIDEST_GAP or len(stack) < 4:
         raise CenterError(
             f"the centre cannot be found from {len(stack)} views over {math.degrees(arc):.0f}°"

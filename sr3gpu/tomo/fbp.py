@@ -25,7 +25,8 @@ def fbp(
     _checks.finite(sinogram, "sinogram")
     backend = backend_for(sinogram)
     # The filter's tails reach past the detector, and the image's corners need them.
-    margin = geometry.detectors // 2
+    off_middle = min(abs(2 * geometry.center - geometry.detectors), geometry.detectors)
+    margin = geometry.detectors // 2 + int(off_middle)
     wider = geometry._changed(
         detectors=geometry.detectors + 2 * margin, center=geometry.center + margin
     )
@@ -42,12 +43,16 @@ def fbp(
 
 def _ray_weights(geometry: Geometry) -> np.ndarray:
     """The arc that each ray stands for, shared with any that runs the other way along its line."""
-    angles = geometry.angles
+    angles, columns = geometry.angles, np.arange(geometry.detectors)
+    fan, (first, arc) = geometry._fan_angles(columns), covered_arc(angles, math.tau)
+    weights = _arcs(angles, math.tau)[:, None] * np.cos(fan)
+    overlap = min(geometry.center, columns[-1] - geometry.center)
+    if arc == math.tau and 0 < overlap < 0.4 * columns[-1]:
+        # With the axis near one edge, only rays within the overlap are measured twice.
+        outwards = (columns - geometry.center) * np.sign(columns[-1] / 2 - geometry.center)
+        return weights * (1 + np.sin(np.pi / 2 * np.clip(outwards / overlap, -1, 1))) / 2
     if not isinstance(geometry, FanBeam):
         return _arcs(angles, math.pi)[:, None]
-    fan = geometry._fan_angles(np.arange(geometry.detectors))
-    first, arc = covered_arc(angles, math.tau)
-    weights = _arcs(angles, math.tau)[:, None] * np.cos(fan)
     if arc == math.tau:
         return weights / 2
 
@@ -81,7 +86,7 @@ def _ramp_filtered(backend: Backend, sinogram: Array, margin: int) -> Array:
     kernel = np.where(offsets % 2 == 1, -1 / (math.pi * np.maximum(offsets, 1)) ** 2, 0)
     kernel[0] = 1 / 4
     # A view that is cut off fades out from its edge, where a step would make a bright rim.
-    fade = np.cos(np.pi / 2 * np.minimum(np.arange(1, margin + 1) / (0.7 * margin + 1), 1)) ** 2
+    fade = np.cos(np.pi / 2 * np.minimum(np.arange(1, margin + 1) / (0.35 * detectors + 1), 1)) ** 2
     left, right = (
         sinogram[:, :1] * backend.from_host(fade[::-1]),
         sinogram[:, -1:] * backend.from_host(fade),

@@ -12,13 +12,26 @@ def line_integrals(counts: np.ndarray, flat: np.ndarray, dark: np.ndarray) -> np
 
 
 def looks_like_counts(sample: np.ndarray, dtype: np.dtype) -> bool | None:
-    """An object lowers counts in the middle of the detector, and raises line integrals."""
+    """Counts, line integrals, or None if the clues disagree.
+
+    An object lowers counts in the middle of the detector, and raises line integrals there.
+    """
     columns = np.ma.masked_invalid(sample).reshape(-1, sample.shape[-1])
-    profile, width = columns.mean(axis=0).compressed(), max(1, sample.shape[-1] // 20)
-    contrast = np.median(np.r_[profile[:width], profile[-width:]]) - profile.mean()
-    if abs(contrast) > 0.01 * columns.std() > 0:
-        return bool(contrast > 0 and np.ma.median(columns) > 0)
-    return True if dtype.kind in "ui" else None
+    if not columns.std():
+        return True if dtype.kind in "ui" and columns.max() > 0 else None
+    # Columns of zeros are air among line integrals, but a dead border among counts.
+    lit = np.any(columns.filled(0) != 0, axis=0)
+    profile, width = columns.mean(axis=0).filled(0)[lit], max(1, int(np.sum(lit)) // 20)
+    edge, mean = np.median(np.r_[profile[:width], profile[-width:]]), profile.mean()
+    if dtype.kind in "ui":
+        return True if edge > 0.3 * mean else None
+    if columns.mean() <= 0 or (columns < 0).mean() > 0.02:
+        return False
+    if edge > 1000 and edge > 0.3 * mean:
+        return True if lit[[0, -1]].all() or edge > mean else None
+    if edge < mean or not lit[[0, -1]].any():
+        return False
+    return True if edge > 30 or 0.3 < edge < 1.3 else None
 
 
 def air_level(counts: np.ndarray) -> float:
@@ -85,6 +98,7 @@ def stripes(sinogram: np.ndarray, center: float, only_strong: bool) -> np.ndarra
     strong = (size > 7 * usual) & (size > 0.003 * contrast(sinogram))
     mirrored = np.interp(2 * center - columns, columns, maximum_filter1d(size, 3), 0, 0)
     is_wall = (size > 7 * usual) & (mirrored > size / 2)
+    is_wall |= only_strong & (np.abs(columns - center) < 4)  # or a wire on the axis
     persists = size > 2 * np.percentile(np.abs(offsets - found), 80, axis=0)
     return found * (~is_wall & ((strong & persists) if only_strong else (persists | ~strong)))
 

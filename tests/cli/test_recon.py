@@ -151,6 +151,25 @@ def test_a_second_format_keeps_the_first_ones_report(run):
     ]
 
 
+def test_someone_elses_json_is_left_alone(run):
+    Path("scan.json").write_text("{}")
+    for _ in range(2):
+        assert (
+            run(
+                "recon",
+                write_data_exchange("scan.h5"),
+                "--method",
+                "fbp",
+                "-o",
+                "scan.tif",
+                "--overwrite",
+            ).status
+            == 0
+        )
+    assert Path("scan.json").read_text() == "{}"
+    assert Path("scan.tif.json").exists()
+
+
 def test_earlier_output_survives_without_overwrite(run):
     Path("o.npy").write_text("precious")
     command = ["recon", write_data_exchange("scan.h5"), "--method", "fbp", "-o", "o.npy"]

@@ -42,7 +42,7 @@ def compile_cleanly(real_cupy):
 
 def generated_source(cupy, kernel, dtype, host_scalars):
     """With `host_scalars`, every input that may be a host scalar is one; otherwise a 0-d array."""
-    from cupy._core import _carray, _kernel, _scalar
+    from cupy._core import _carray, _kernel, _scalar, core
 
     infos = []
     for param in kernel.params[:-1]:
@@ -59,10 +59,10 @@ def generated_source(cupy, kernel, dtype, host_scalars):
             )
     infos.append(_kernel._ArgInfo(2, _carray.Indexer, None, 1, True, host_scalars))
     types = _kernel._TypeMap((("T", np.dtype(dtype)),))
+    # CuPy puts all of these in front, and a name of ours could clash with any of them.
+    headers = "".join(f"#include <{header}>\n" for header in core._cupy_header_list)
     parts = kernel.params, kernel.operation, kernel.name, kernel.preamble
-    return "#include <cupy/carray.cuh>\n" + _kernel._get_elementwise_kernel_code(
-        tuple(infos), types, *parts
-    )
+    return headers + _kernel._get_elementwise_kernel_code(tuple(infos), types, *parts)
 
 
 @each_dtype

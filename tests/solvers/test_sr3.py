@@ -84,6 +84,36 @@ def test_automatic_kappa_makes_units_irrelevant(method):
     assert relative_error(scaled.x * a / c, plain.x) < 1e-9
 
 
+@pytest.mark.parametrize("solver", [sg.sr3, sg.admm])
+@pytest.mark.parametrize("baseline", [100, 1e6])
+def test_a_baseline_changes_neither_kappa_nor_convergence(solver, baseline):
+    signal = np.repeat([0, 1, 0.3, 0], 16) + 0.1 * np.random.default_rng(1).standard_normal(64)
+    plain, raised = (
+        solver(np.eye(64), signal + level, sg.L1(0.5), sg.Gradient(64)) for level in (0, baseline)
+    )
+    assert np.abs(raised.x - baseline - plain.x).max() < 0.1
+    assert raised.history["objective"][-1] == pytest.approx(
+        plain.history["objective"][-1], rel=0.15
+    )
+
+
+@pytest.mark.parametrize("solver", [sg.sr3, sg.admm])
+@pytest.mark.parametrize("scale", [1e-8, 1e7])
+def test_float32_copes_with_extreme_units(solver, scale):
+    problem = case(30, "identity")
+    A, b = ((scale * array).astype(np.float32) for array in (problem.A, problem.b))
+    assert (
+        relative_error(solver(A, b, sg.L1(scale**2)).x, solver(problem.A, problem.b, sg.L1(1)).x)
+        < 1e-3
+    )
+
+
+def test_an_exact_fit_is_not_taken_for_the_sparsest_one():
+    example = sg.problems.compressed_sensing()
+    with pytest.warns(sg.ConvergenceWarning):
+        sg.sr3(example.A, example.b, sg.L1(1e-9), max_iter=200)
+
+
 @each_method
 def test_lam_keeps_its_meaning_and_only_y_is_sparse(method):
     b = np.array([3.0, 0.2, -2.0])

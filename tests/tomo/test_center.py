@@ -42,6 +42,13 @@ def test_simulated_centres(fan, degrees, width, seed):
     )
 
 
+def test_a_blank_view_is_ignored():
+    geometry = ParallelBeam(np.deg2rad(np.arange(0, 180, 2)), 128, 60.2)
+    sinogram = simulated(geometry, 0)
+    sinogram[0] = 0
+    assert find_center(sinogram, geometry) == pytest.approx(60.2, abs=0.3)
+
+
 def test_data_that_cannot_fix_the_centre_says_so():
     half, limited = (ParallelBeam(np.linspace(0, end, 60), 96) for end in (3.1, 1.5))
     noises = [np.random.default_rng(seed).standard_normal((60, 96)) for seed in range(8)]

@@ -80,6 +80,13 @@ def test_fbp_recovers_the_value_of_a_disc(angles, pixel):
     assert np.abs(image[radius < 5] - 1).max() < 0.02
 
 
+@pytest.mark.parametrize("center", [9.3, 50.5])
+def test_fbp_of_a_full_turn_with_the_axis_near_an_edge(center):
+    geometry = sg.tomo.ParallelBeam(np.deg2rad(np.arange(0, 360, 2)), 60, center)
+    image = sg.tomo.fbp(disc_sinogram(geometry, 4, 0, 40), geometry, 61)
+    assert np.abs(image[10:-10, 10:-10] - 1).max() < 0.03
+
+
 def test_fbp_in_every_namespace(space):
     geometry = sg.tomo.ParallelBeam(np.arange(5) * 0.6, 16)
     sinogram = sg.tomo.Projector(geometry) @ shepp_logan(16)

@@ -9,7 +9,7 @@ from sr3gpu.backends.records import Bracket, LsqrScalars
 
 
 def _kernel(name: str, inputs: str, outputs: str, operation: str, *files: str) -> Any:
-    preamble = f"typedef T real;\n{source(*files)}"
+    preamble = f"typedef T real_t;\n{source(*files)}"
     return cupy.ElementwiseKernel(
         inputs, outputs, operation, f"sr3gpu_{name}", preamble=preamble, options=OPTIONS
     )

@@ -15,7 +15,7 @@ OPTIONS = ("--std=c++17",)
 
 
 def source(*files: str) -> str:
-    """The named files after the common header. They expect a typedef of ``real``."""
+    """The named files after the common header. They expect a typedef of ``real_t``."""
     return "\n".join((KERNELS / file).read_text("ascii") for file in ("common.cuh", *files))
 
 
@@ -25,7 +25,7 @@ _MOST_BLOCKS = 1 << 20
 
 
 def module_source(file: str, dtype: np.dtype) -> str:
-    return f"typedef {'float' if dtype == np.float32 else 'double'} real;\n{source(file)}"
+    return f"typedef {'float' if dtype == np.float32 else 'double'} real_t;\n{source(file)}"
 
 
 @functools.cache
@@ -43,7 +43,7 @@ def blocks_for(threads: int, most: int = _MOST_BLOCKS) -> int:
 
 
 def launch(file: str, name: str, dtype: np.dtype, blocks: int, *args: Any) -> None:
-    """Queue a kernel. CuPy checks no argument, so every float is made ``real`` here, every int
+    """Queue a kernel. CuPy checks no argument, so every float is made ``real_t`` here, every int
     ``count_t``, and an array that a plain pointer would misread is refused."""
     converted = []
     for arg in args:

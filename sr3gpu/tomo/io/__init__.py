@@ -63,7 +63,7 @@ def load(
     }
     files = {name: formats.calibration_files(path, source) for name, source in given.items()}
     taken = [file.absolute() for group in files.values() for file in group]
-    contents = formats.read_scan(path, dataset, transpose, taken)
+    contents = formats.read_scan(path, dataset, transpose, files)
     contents.files += taken
     shape = contents.projections.shape
 
@@ -79,12 +79,18 @@ def load(
     if isinstance(angles, str | os.PathLike):
         contents.angles, read = formats.read_angles(path, os.fspath(angles), shape[0])
         contents.files += [file.absolute() for file in read]
+        contents.angles.values = contents.projections.own_entries(contents.angles.values)
     elif angles is not None:
         contents.angles = Angles(
             to_host(_checks.real_array(angles, "angles")).ravel(), "radians", "angles"
         )
     contents.values = values or contents.values
-    contents.options = dataset, bool(transpose), values, {k: Path(v).name for k, v in given.items()}
+    contents.options = (
+        dataset,
+        bool(transpose),
+        values,
+        {k: [f.name for f in files[k]] or v for k, v in given.items()},
+    )
     _set_lengths(
         contents, spacing=spacing, source_origin=source_origin, source_detector=source_detector
     )
@@ -128,5 +134,10 @@ def _radians(contents: Contents, unit: str | None) -> np.ndarray | None:
             stacklevel=3,
         )
         stated = stated or "radians"
+    if stated == "radians" and unit is None and span > 40:
+        raise ScanError(
+            f"the angles of {angles.source} are given as radians, but span {span:.0f}: "
+            "set --angle-unit"
+        )
     angles.unit = stated or "degrees"
     return angles.values.astype(float) if stated == "radians" else np.deg2rad(angles.values)

@@ -88,6 +88,12 @@ def _headed_column(headers: list[str], rows: list[tuple[int, str]]) -> list[tupl
         lines_up = all(
             len(row) >= len(names) and not "".join(row[len(names) :]).strip() for _, row in table
         )
+        if separator == "," and all(
+            re.fullmatch(r"\s*-?\d+,\d+\s*", content) for _, content in rows
+        ):
+            # These are decimals, unless a plain heading and a counter both say otherwise.
+            counter = np.diff([int(row[0]) for _, row in table])
+            is_table &= named == [1] and " " not in names[0] and bool(np.all(counter == 1))
         if is_table and len(rows) > 1 and lines_up:
             return [(number, row[named[0]].strip()) for number, row in table]
     return None

@@ -29,6 +29,6 @@ def read(file: h5py.File, transposed: bool) -> Contents:
     contents.flats, contents.darks = map(
         calibration, ["/exchange/data_white", "/exchange/data_dark"]
     )
-    if "/exchange/theta" in file:
+    if getattr(file.get("/exchange/theta"), "size", None):
         contents.angles = hdf5.angles(file, "/exchange/theta")
     return contents

@@ -8,7 +8,7 @@ import numpy as np
 
 from sr3gpu.tomo.io import angle_text, data_exchange, hdf5, matlab, nexus, npy, tiff
 from sr3gpu.tomo.io.contents import Angles, Contents
-from sr3gpu.tomo.io.frames import Frames, ScanError
+from sr3gpu.tomo.io.frames import Frames, InMemory, Layout, ScanError
 
 _SIGNATURES = {
     b"II*\0": "tiff",
@@ -34,7 +34,10 @@ def kind_of(path: Path) -> str | None:
     return found or ("hdf5" if start.startswith(b"\x89HDF") or h5py.is_hdf5(path) else None)
 
 
-def read_scan(path: Path, dataset: str | None, transposed: bool, taken: list[Path]) -> Contents:
+def read_scan(
+    path: Path, dataset: str | None, transposed: bool, given: dict[str, list[Path]]
+) -> Contents:
+    """`given` holds the files that the user has named as flats or darks."""
     kind = kind_of(path)
     if dataset and kind not in ("hdf5", "matlab"):
         raise ScanError(f"--dataset is for HDF5 and MATLAB files, and {path} is neither")
@@ -53,7 +56,7 @@ def read_scan(path: Path, dataset: str | None, transposed: bool, taken: list[Pat
                 "--transpose is for a single file: each file of a folder is one projection"
             )
         case "folder":
-            return tiff.read_folder(path, [file.resolve() for file in taken])
+            return tiff.read_folder(path, given)
     raise ScanError(f"{path} is not an HDF5, NeXus, TIFF, NumPy or MATLAB file: convert it to one")
 
 
@@ -105,6 +108,8 @@ def read_calibration(scan: Path, given: str, files: list[Path], rows: int) -> Fr
     kind = kind_of(files[0])
     if kind not in ("npy", "tiff"):
         raise ScanError(f"{given} is neither a TIFF nor a NumPy file: convert it to one")
+    if kind == "npy" and (line := npy.mapped(files[0])).ndim == 1:
+        return InMemory(np.array(line)[None], Layout((1, len(line))), given)
     return (npy.NpyFile if kind == "npy" else tiff.TiffFile)(files[0], is_frame=rows > 1)
 
 

@@ -22,6 +22,10 @@ class Frames(ABC):
         """How many rows must be decoded in order to read one."""
         return 1
 
+    def own_entries(self, values: np.ndarray) -> np.ndarray:
+        """The values of these frames, from a list that may cover a whole file's."""
+        return values
+
     @abstractmethod
     def read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
         """The given rows of the given frames, whose numbers ascend."""
@@ -93,6 +97,9 @@ class Selection(Frames):
     @property
     def rows_per_chunk(self) -> int:
         return self._whole.rows_per_chunk
+
+    def own_entries(self, values: np.ndarray) -> np.ndarray:
+        return values[self._numbers] if len(values) == self._whole.shape[0] else values
 
     def read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
         return self._whole.read(self._numbers[frames], rows)

@@ -17,6 +17,8 @@ def opened(path: Path) -> Iterator[h5py.File]:
         # With no chunk cache, HDF5 reads only the wanted part of an uncompressed chunk.
         with h5py.File(path, "r", rdcc_nbytes=0) as file:
             yield file
+    except FileNotFoundError as error:
+        raise ScanError(f"{path} is no longer there: put it back") from error
     except OSError as error:
         raise ScanError(
             f"{path} is truncated, damaged, or compressed by an HDF5 plugin that is not "
@@ -48,7 +50,7 @@ def walk(group: h5py.Group, prefix: str = "", depth: int = 6) -> Iterator[tuple[
 
 def angles(file: h5py.File, name: str) -> Angles:
     found = dataset(file, name)
-    if found.dtype.kind not in "uif":
+    if found.dtype.kind not in "uif" or not found.size:
         raise ScanError(f"{name} in {file.filename} holds no numbers, so it cannot be the angles")
     unit = angle_unit(found.attrs.get("units", found.attrs.get("unit", "")))
     return Angles(np.ravel(found[()]).astype(float), unit, name)

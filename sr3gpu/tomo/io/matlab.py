@@ -40,16 +40,20 @@ def read(path: Path, name: str | None, transposed: bool) -> Contents:
         contents.angles = Angles(
             np.ravel(parameters["angles"]).astype(float), "degrees", f"{name}.parameters"
         )
+
+    def length(key: str) -> float | None:
+        values = np.unique(parameters.get(key, []))
+        if values.size > 1 or values.dtype.kind not in "uif":
+            raise ScanError(f"{key} in {path} is {values.tolist()}, not one number: correct it")
+        return float(values[0]) if values.size else None
+
     # pixelSize is the detector's own, from before the sinogram was binned.
-    if "pixelSizePost" in parameters:
-        contents.spacing = float(parameters["pixelSizePost"])
-    elif "pixelSize" in parameters:
-        contents.spacing = float(parameters["pixelSize"]) * float(parameters.get("binningPost", 1))
+    binned = (length("pixelSize") or 0) * (length("binningPost") or 1)
+    contents.spacing = length("pixelSizePost") or binned or None
     if contents.spacing:
         contents.unit = str(parameters.get("distanceUnit", "mm"))
-    if {"distanceSourceOrigin", "distanceSourceDetector"} <= set(parameters):
-        contents.source_origin = float(parameters["distanceSourceOrigin"])
-        contents.source_detector = float(parameters["distanceSourceDetector"])
+    contents.source_origin = length("distanceSourceOrigin")
+    contents.source_detector = length("distanceSourceDetector")
     return contents
 
 

@@ -60,6 +60,13 @@ class Scan:
             )
         return self._convert(*self._raw(rows, views))
 
+    def _describe_values(self) -> str:
+        if self._open_beam is None:
+            return "line integrals, used as they are"
+        if self._contents.flats is None:
+            return f"counts with no flat; the open beam is taken to read {self._open_beam:g}"
+        return "counts, corrected by the flats and darks, then −log"
+
     def _fingerprint(self) -> str:
         """Changes if any of the scan's files does, or the way in which they are read."""
         found = self._contents
@@ -116,7 +123,7 @@ class Scan:
         are_counts = stated or looks_like_counts(sample, found.projections.dtype)
         if are_counts is None:
             raise ScanError(
-                f"{self.path} shows no object, so it may hold counts or line integrals: "
+                f"{self.path} could hold either counts or line integrals: "
                 "say which, with --values counts or --values line-integrals"
             )
         return air_level(sample) if are_counts else None

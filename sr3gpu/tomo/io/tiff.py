@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import logging
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -114,36 +115,58 @@ class TiffFiles(Frames):
 
 def in_natural_order(paths: Iterator[Path]) -> list[Path]:
     """The TIFF files among `paths`, with 9 before 10 and hidden ones left out."""
-    tiffs = (
+    tiffs = [
         p for p in paths if p.suffix.lower() in (".tif", ".tiff") and not p.name.startswith(".")
-    )
-    return natsorted(tiffs, key=lambda path: str(path.with_suffix("")), alg=ns.IGNORECASE)
+    ]
+    return natsorted(tiffs, key=lambda path: str(path.with_suffix("")), alg=_order(tiffs))
 
 
-def read_folder(folder: Path, taken: list[Path]) -> Contents:
+def _order(paths: list[Path]) -> int:
+    """Numbers may be angles. A dash is a minus sign if only some of the names have it."""
+    signed = len({len(re.findall(r"-\d", path.stem)) for path in paths}) > 1
+    return ns.IGNORECASE | ns.FLOAT | ns.NOEXP | (ns.SIGNED if signed else 0)
+
+
+def _warn_of_gaps(paths: list[Path]) -> None:
+    numbers = [re.findall(r"\d+(?:\.\d+)?", path.stem) for path in paths]
+    if len(paths) > 3 and all(found and found[-1].isdigit() for found in numbers):
+        steps = np.abs(np.diff([int(found[-1]) for found in numbers]))
+        if np.median(steps) == 1 and (gaps := np.flatnonzero(steps > 1)).size:
+            warnings.warn(
+                f"files are missing after {paths[gaps[0]].name}: "
+                "make sure that the angles allow for that",
+                stacklevel=5,
+            )
+
+
+def read_folder(folder: Path, given: dict[str, list[Path]]) -> Contents:
     """Projections, flats and darks, told apart by name, in a folder and its subfolders.
 
-    Files in `taken` have been given another use.
+    Flats or darks that have been `given` are not looked for.
     """
+    taken = {path.resolve() for paths in given.values() for path in paths}
+    kinds = {kind: rule for kind, rule in [("darks", _DARK), ("flats", _FLAT)] if kind not in given}
     groups: dict[str, list[Path]] = defaultdict(list)
     for path in in_natural_order(itertools.chain(folder.glob("*"), folder.glob("*/*"))):
         name = str(path.relative_to(folder).with_suffix("")).lower()
         if path.resolve() not in taken and not name.startswith("."):
             # Frames of one series differ only in their numbers.
             pattern = re.sub(r"-?\d+([.,]\d+)?", "#", name)
-            groups[
-                "darks" if _DARK.search(name) else "flats" if _FLAT.search(name) else pattern
-            ].append(path)
+            groups[next((kind for kind in kinds if kinds[kind].search(name)), pattern)].append(path)
     flats, darks = groups.pop("flats", []), groups.pop("darks", [])
     series = sorted(groups.items(), key=lambda item: -len(item[1]))
     if not series:
-        raise ScanError(f"{folder} holds no TIFF projections: name the folder that does")
+        raise ScanError(
+            f"{folder} holds no TIFF projections: name the folder that does, "
+            "or name the flats and darks with --flats and --darks"
+        )
     if (len(series) > 1 and len(series[1][1]) > 1) or len(series[0][1]) == 1 < len(series):
         raise ScanError(
             f"{folder} holds several series of TIFF files ({series[0][0]} and {series[1][0]}): "
             "name the others with --flats and --darks, or move them out"
         )
-    projections = series[0][1]
+    projections = in_natural_order(iter(series[0][1]))
+    _warn_of_gaps(projections)
     contents = Contents("TIFF folder", TiffFiles(projections), [*projections, *flats, *darks])
     contents.flats, contents.darks = (
         TiffFiles(paths) if paths else None for paths in (flats, darks)

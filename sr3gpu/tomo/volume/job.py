@@ -47,6 +47,10 @@ class Job:
     def open(self, resume: bool, overwrite: bool) -> dict[str, Any] | None:
         """Make every check that needs no pixels. Returns the report if there is nothing to do."""
         store, outputs = self._store, self.outputs
+        report = outputs.earlier_report() if resume else {}
+        if report and not report["complete"] and store.awaits_retry():
+            self._check_unchanged(report)
+            outputs.volume.replace(store.volume)
         if resume and store.exists():
             store.reopen()
             self._check_unchanged(store.job)
@@ -58,8 +62,10 @@ class Job:
             self.say(
                 f"Resuming, with {len(store.finished)} of {len(self.settings.rows)} slices done."
             )
-        elif resume and (report := outputs.earlier_report()).get("complete") and not overwrite:
+        elif report.get("complete") and not overwrite:
             self._check_unchanged(report)
+            if outputs.volume.stat().st_size < 4 * len(self.settings.rows) * self.settings.size**2:
+                raise ValueError(f"{outputs.volume} is truncated: make it again, with --overwrite")
             self.say(f"{outputs.volume} is already complete.")
             return report
         elif store.exists() and not overwrite:
@@ -193,10 +199,13 @@ class Job:
             path.unlink(missing_ok=True)
         for name, path in [*moves.items(), (store.volume.name, outputs.volume)]:
             (store.folder / name).replace(path)
-        store.remove()
+        if self._failures:
+            self.say("--resume will try the failed rows again.")
+        else:
+            store.remove()
 
         if report["masked"]:
-            self.say(f"Masked {report['masked']} dead, dark or NaN values.")
+            self.say(f"Masked {report['masked']} dead, dark, erratic or NaN values.")
         if slow := sum(not facts["converged"] for facts in store.finished.values()):
             warnings.warn(
                 f"{slow} slices ran out of iterations: a larger lam helps",

@@ -18,13 +18,13 @@ class Outputs:
         if volume.suffix.lower() not in SUFFIXES:
             raise ValueError(f"{volume} has no known format: end its name in .tif, .h5 or .npy")
         self.volume, self.partial = volume, volume.with_name(f"{volume.name}.partial")
-        # If out.json belongs to out.tif, then out.h5 gets out.h5.json.
-        owner = _report_in(volume.with_suffix(".json")).get("output", volume.name)
-        stem = (
-            volume.name
-            if owner != volume.name and volume.with_name(owner).exists()
-            else volume.stem
-        )
+        # If out.json belongs to out.tif, or to someone else, then out.h5 gets out.h5.json.
+        usual, longer = volume.with_suffix(".json"), volume.with_name(f"{volume.name}.json")
+        if owner := _report_in(usual).get("output"):
+            taken = owner != volume.name and (volume.parent / owner).exists()
+        else:
+            taken = usual.exists() and not volume.exists()
+        stem = volume.name if taken or _report_in(longer) else volume.stem
         self.preview, self.report, self.curve = (
             volume.with_name(stem + end) for end in (".png", ".json", ".lam.png")
         )
@@ -34,7 +34,8 @@ class Outputs:
         return [self.volume, self.preview, self.report, self.curve]
 
     def earlier_report(self) -> dict[str, Any]:
-        return _report_in(self.report) if self.volume.exists() else {}
+        report = _report_in(self.report)
+        return report if self.volume.exists() and report.get("output") == self.volume.name else {}
 
     def check(self, inputs: list[Path], replace: bool) -> None:
         """Refuse now whatever would fail, or lose a file, after the work is done."""

@@ -57,6 +57,7 @@ class Plan:
     center_source: str
     grid: int  # the side of the image that is solved for; its middle is kept
     air: list[list[float]] | None = None  # for each view, the level at the detector's two ends
+    turns_enough: bool = True  # for what stays in one column to be a stripe, not the object
     nonnegative: bool = False
     lam: float | None = None
     kappa: float | None = None

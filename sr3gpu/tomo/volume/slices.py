@@ -42,8 +42,9 @@ def cleaned(
     if plan.air is not None:
         left, right = np.array(plan.air).T
         sinogram -= np.linspace(left, right, sinogram.shape[1], axis=1, dtype=np.float32)
-    if settings.rings != "off":
-        weights = weights * ~preprocessing.erratic_columns(sinogram)
+    if settings.rings == "all" or (settings.rings == "strong" and plan.turns_enough):
+        off_axis = np.abs(np.arange(sinogram.shape[1]) - plan.center) >= 4
+        weights = weights * ~(preprocessing.erratic_columns(sinogram) & off_axis)
         sinogram = preprocessing.filled(sinogram, weights > 0)
         sinogram -= preprocessing.stripes(
             sinogram, plan.center, only_strong=settings.rings == "strong"

@@ -34,6 +34,10 @@ class Store:
     def exists(self) -> bool:
         return self._job_file.exists() and self.volume.exists()
 
+    def awaits_retry(self) -> bool:
+        """Whether the volume was published with failed rows, which leaves its journal here."""
+        return self._job_file.exists() and not self.volume.exists()
+
     def begin(
         self,
         job: dict[str, Any],

@@ -9,7 +9,7 @@ import numpy as np
 
 from sr3gpu.tomo import preprocessing
 from sr3gpu.tomo.center import CenterError, find_center
-from sr3gpu.tomo.geometry import FanBeam, Geometry
+from sr3gpu.tomo.geometry import FanBeam, Geometry, covered_arc
 from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.lam import choose_lam, nonnegativity_helps
 from sr3gpu.tomo.volume.resources import check_memory
@@ -25,6 +25,8 @@ Sample = tuple[np.ndarray, np.ndarray]  # a row's line integrals in every view, 
 def survey(scan: Scan, settings: Settings, device: str, say: Callable[[str], None]) -> Plan:
     samples = telling_rows(scan, settings.rows)
     plan = locate(scan, settings, samples)
+    if scan._contents.flats is None and scan._contents.values is None:
+        say(f"The values look like {scan._describe_values()} (--values overrules this).")
     say(f"Centre {plan.center:.2f} ({plan.center_source}).")
     if plan.air is not None:
         say(f"Air transmits {math.exp(-np.mean(plan.air)):.2f}, which is corrected to 1.")
@@ -103,18 +105,23 @@ def locate(scan: Scan, settings: Settings, samples: list[Sample]) -> Plan:
     """The air's level, the centre, and the grid that holds the object."""
     stack = np.stack([values for values, _ in samples], axis=1)
     air = _air(stack, forced=settings.air == "on") if settings.air != "off" else None
-    if air is not None:
-        stack = stack - np.linspace(air[:, 0], air[:, 1], stack.shape[2], axis=1)[:, None]
     center, source = settings.center, "given"
     if center is None:
         center, source = _center(scan, settings, stack)
+    if air is not None:
+        stack = stack - np.linspace(air[:, 0], air[:, 1], stack.shape[2], axis=1)[:, None]
     grid = settings.size
     if settings.pad != "off" and settings.method != "fbp":
         radius = _object_radius(stack, scan.geometry(center), forced=settings.pad == "on")
         # A pixel or two of overhang does no harm.
         if (missing := radius / settings.pixel_size - settings.size / 2) > 2:
             grid += 2 * math.ceil(missing)
-    return Plan(center, source, grid, None if air is None else air[settings.views].tolist())
+    turns_enough = (
+        covered_arc(scan.geometry(views=settings.views).angles, math.pi)[1] > 2 * math.pi / 3
+    )
+    return Plan(
+        center, source, grid, None if air is None else air[settings.views].tolist(), turns_enough
+    )
 
 
 def _air(stack: np.ndarray, forced: bool) -> np.ndarray | None:

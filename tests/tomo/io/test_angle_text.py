@@ -23,6 +23,7 @@ FORMS = {
     "table": b"frame;angle (deg)\n1;-1,5\n2;0\n3;22,25\n4;90\n",
     "table with text": b"file,theta,note,\na.tif,-1.5,ok,\nb.tif,0,,\nc.tif,22.25,,\nd.tif,90,,",
     "header with a comma": b"Angle, degrees\n-1,5\n0,0\n22,25\n90,0\n",
+    "comment with a comma": b"# Sample A, rotation angle\n-1,5\n0,0\n22,25\n90,0\n",
     "degree signs": "-1.5°\n0°\n22.25°\n90°".encode(),
 }
 

@@ -144,6 +144,26 @@ def test_the_kind_of_values_is_inferred(stored):
     assert_is_the_scan(load("a.npy", angles="0:180"))
 
 
+@pytest.mark.parametrize("dtype", [np.uint16, np.float32])
+def test_counts_with_a_dead_border_are_still_counts(dtype):
+    stored = np.pad(COUNTS - DARK, [(0, 0), (0, 0), (3, 3)]).astype(dtype)
+    np.save("a.npy", stored)
+    np.testing.assert_allclose(load("a.npy").read()[0][..., 3:-3], WANTED, atol=1e-3)
+
+
+def test_files_named_by_their_angles_are_in_order():
+    for number, name in enumerate(["-10", "-2.5", "0", "0.25", "0.5", "3"]):
+        tifffile.imwrite(f"p_{name}.tif", np.full((2, 5), number, np.float32), **GREY)
+    np.testing.assert_array_equal(load(".", values="line-integrals").read()[0][:, 0, 0], range(6))
+
+
+def test_missing_files_draw_a_warning():
+    for number in (0, 1, 2, 3, 7, 8):
+        tifffile.imwrite(f"p_{number}.tif", COUNTS[number])
+    with pytest.warns(UserWarning, match="missing after p_3"):
+        load(".")
+
+
 def test_featureless_values_need_a_flag():
     np.save("a.npy", np.full((45, 32), 0.5))
     with pytest.raises(ValueError, match="--values"):

@@ -77,6 +77,16 @@ def test_count_weights_help_where_few_photons_get_through(reconstruct):
     assert errors[1] < errors[0]
 
 
+def test_a_wire_in_a_narrow_scan_is_not_a_ring(tmp_path):
+    wire = np.pad(np.full((32, 32), 0.01), 16)
+    wire[31, 44] = 0.2
+    beam = sg.tomo.ParallelBeam(np.deg2rad(np.linspace(-20, 20, 41)), 64)
+    np.save(tmp_path / "scan.npy", sg.tomo.Projector(beam) @ wire)
+    scan = sg.tomo.load(tmp_path / "scan.npy", angles=beam.angles)
+    sg.tomo.reconstruct_volume(scan, tmp_path / "o.npy", center=31.5, lam=0.003, device="cpu")
+    assert np.load(tmp_path / "o.npy")[0, 31, 44] > 0.08
+
+
 def test_nonnegativity(reconstruct):
     noisy = CLEAN + 0.02 * np.random.default_rng(0).standard_normal(CLEAN.shape)
     assert reconstruct(noisy)[0].min() < 0 == reconstruct(noisy, nonnegative=True)[0].min()

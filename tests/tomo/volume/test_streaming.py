@@ -164,6 +164,21 @@ def test_bad_slices_do_not_cost_the_others(run, serial):
     assert relative_error(np.delete(volume, [2, 9], 0), np.delete(serial, [2, 9], 0)) < 0.01
 
 
+def test_rows_lost_to_a_passing_fault_are_retried(run, scan, serial, monkeypatch):
+    def save(self, *args, original=store.Store.save):
+        original(self, *args)
+        if len(self.finished) == 1:
+            Path(scan).rename("away.h5")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(store.Store, "save", save)
+        outcome = run("recon", scan, *FLAGS)
+    assert (outcome.status, "no longer there" in outcome.err) == (1, True)
+    Path("away.h5").rename(scan)
+    assert "8 of 24 slices done" in run("recon", scan, *FLAGS, "--resume").err
+    assert_finished(serial)
+
+
 def test_memory_does_not_grow_with_the_slices(run):
     peaks = []
     for rows in (16, 16, 160):
