@@ -9,7 +9,7 @@ demo: $(VENV)/installed
 	$(BIN)/sr3gpu demo
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

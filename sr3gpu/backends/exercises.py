@@ -32,6 +32,7 @@ EXERCISES: dict[str, Exercise] = {
     "multiply": lambda k, x, y, s: k.multiply(x, y, out=y),
     "axpby": lambda k, x, y, s: k.axpby(s, x, -2.5, y, out=y),
     "ratio": lambda k, x, y, s: (k.ratio(s, s + s), k.ratio(1, s), k.ratio(s, s - s)),
+    "plus_multiple": lambda k, x, y, s: k.plus_multiple(s, -2.5, s * s),
     "dot": lambda k, x, y, s: k.dot(x, x + y / 2),
     "norm": lambda k, x, y, s: k.norm(x),
     "distance": lambda k, x, y, s: k.distance(x, y),

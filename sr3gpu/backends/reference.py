@@ -82,6 +82,9 @@ class Backend:
         quotient = numerator / self.xp.where(vanishes, self.xp.ones_like(denominator), denominator)
         return self.xp.where(vanishes, self.xp.zeros_like(quotient), quotient)
 
+    def plus_multiple(self, a: Scalar, factor: float, b: Scalar) -> Scalar:
+        return a + factor * b
+
     # Vectors
 
     def scale(self, a: Scalar | float, x: Array, out: Array) -> Array:

@@ -10,8 +10,6 @@ from sr3gpu.regularizers import BoundRegularizer
 class Coupling(ABC):
     """Keeps v = Lx + shift up to date as x moves, with the gap a function of v."""
 
-    quadratic: bool
-
     def __init__(self, L: BoundOperator, reg: BoundRegularizer, weight: float, x: Array) -> None:
         self.backend, self.L, self.reg, self.weight = L.backend, L, reg, weight
         self.v = L.forward(x, L.backend.empty(L.out_shape))
@@ -20,20 +18,14 @@ class Coupling(ABC):
     @abstractmethod
     def gap(self) -> Array: ...
 
-    @abstractmethod
-    def resistance(self, t: Scalar) -> Scalar:
-        """How much ⟨Lp, gap⟩ grows when x moves by tp."""
-
     def pull(self) -> Array:
         """Lᵀ·gap."""
-        self._pull = self.L.adjoint(self.gap(), self._pull)
-        return self._pull
+        return self.L.adjoint(self.gap(), self._pull)
 
     def look_along(self, p: Array) -> Scalar:
         """Take in the next direction, and return ‖Lp‖²."""
         self._Lp = self.L.forward(p, self._Lp)
-        self._curvature = self.backend.dot(self._Lp, self._Lp)
-        return self._curvature
+        return self.backend.dot(self._Lp, self._Lp)
 
     def move(self, t: Scalar) -> None:
         self.v = self.backend.axpby(1, self.v, t, self._Lp, out=self.v)
@@ -42,12 +34,11 @@ class Coupling(ABC):
 class EliminatedCoupling(Coupling):
     """y = prox(v) follows x, and the gap is v − y. With no shift, this is SR3's term."""
 
-    quadratic = False
-
     def __init__(self, L: BoundOperator, reg: BoundRegularizer, weight: float, x: Array) -> None:
         super().__init__(L, reg, weight, x)
         self._gap = L.backend.empty(L.out_shape)
         self._clamp = reg.clamp(1 / weight) if reg.clamp else None
+        self._moved = None if reg.clamp else L.backend.empty(L.out_shape)
 
     def y(self) -> Array:
         """Valid until the next call of any method."""
@@ -58,17 +49,14 @@ class EliminatedCoupling(Coupling):
             return self.backend.clamp(self.v, self._clamp, self._gap)
         return self.backend.axpby(1, self.v, -1, self.y(), self._gap)
 
-    def look_along(self, p: Array) -> Scalar:
-        self._resistance_here = self.backend.dot(p, self._pull)
-        return super().look_along(p)
-
     def resistance(self, t: Scalar) -> Scalar:
-        backend, v, Lp = self.backend, self.v, self._Lp
+        """⟨Lp, gap⟩ once x has moved by tp."""
+        backend = self.backend
         if self._clamp:
-            return backend.clamped_dot(v, t, Lp, self._clamp) - self._resistance_here
-        y = self.reg.prox(backend.axpby(1, v, t, Lp, self._gap), 1 / self.weight, self._gap)
-        gap = backend.axpby(1, v, -1, y, self._gap)
-        return backend.dot(Lp, gap) + t * self._curvature - self._resistance_here
+            return backend.clamped_dot(self.v, t, self._Lp, self._clamp)
+        moved = backend.axpby(1, self.v, t, self._Lp, self._moved)
+        y = self.reg.prox(moved, 1 / self.weight, self._gap)
+        return backend.dot(self._Lp, backend.axpby(1, moved, -1, y, self._gap))
 
     def update_multiplier(self, Lx: Array) -> None:
         """The method of multipliers: shifting by the gap removes the relaxation, in the limit."""
@@ -77,8 +65,6 @@ class EliminatedCoupling(Coupling):
 
 class SplitCoupling(Coupling):
     """ADMM's term. y and the scaled multiplier u rest while x moves, and the gap is Lx − y + u."""
-
-    quadratic = True
 
     def __init__(
         self,
@@ -101,9 +87,6 @@ class SplitCoupling(Coupling):
 
     def gap(self) -> Array:
         return self.v
-
-    def resistance(self, t: Scalar) -> Scalar:
-        return t * self._curvature
 
     def Lx(self) -> Array:
         """Valid until x next moves."""

@@ -9,7 +9,7 @@ makes the line search free of both, and no scalar leaves the device.
 from collections.abc import Sequence
 
 from sr3gpu._types import Map, Scalar
-from sr3gpu.solvers.couplings import Coupling
+from sr3gpu.solvers.couplings import Coupling, EliminatedCoupling
 from sr3gpu.solvers.line_search import line_search
 from sr3gpu.solvers.problem import Problem
 
@@ -55,18 +55,22 @@ class Descent:
         self._Ap = self._A.forward(self._p, self._Ap)
         curvature = data_curvature = backend.dot(self._Ap, self._Ap)
         for coupling in couplings:
-            curvature = curvature + coupling.weight * coupling.look_along(self._p)
+            curvature = backend.plus_multiple(
+                curvature, coupling.weight, coupling.look_along(self._p)
+            )
 
-        def descent_at(t: Scalar) -> Scalar:
-            left = descent - t * data_curvature
-            for coupling in couplings:
-                left = left - coupling.weight * coupling.resistance(t)
-            return left
+        if bending := [c for c in couplings if isinstance(c, EliminatedCoupling)]:
+            data_descent = backend.dot(self.data_pull, self._p)
 
-        if all(coupling.quadratic for coupling in couplings):
-            t = backend.ratio(descent, curvature)
-        else:
+            def descent_at(t: Scalar) -> Scalar:
+                left = data_descent - t * data_curvature
+                for coupling in bending:
+                    left = backend.plus_multiple(left, -coupling.weight, coupling.resistance(t))
+                return left
+
             t, self._stretch = line_search(backend, descent_at, descent, curvature, self._stretch)
+        else:  # all the couplings are of ADMM's kind, and so quadratic
+            t = backend.ratio(descent, curvature)
         self.x = backend.axpby(1, self.x, t, self._p, out=self.x)
         self.r = backend.axpby(1, self.r, -t, self._Ap, out=self.r)
         for coupling in couplings:

@@ -105,11 +105,12 @@ def stripes(sinogram: np.ndarray, center: float, only_strong: bool) -> np.ndarra
 
 def erratic_columns(sinogram: np.ndarray) -> np.ndarray:
     """Which columns stray from their neighbours, view by view, far more than the others do."""
-    from scipy.ndimage import median_filter
+    from scipy.ndimage import median_filter, rank_filter
 
     if len(sinogram) < 20:  # an edge of the object could be in too many of them
         return np.zeros(sinogram.shape[1], bool)
     offsets = sinogram - median_filter(sinogram, (1, 5), mode="nearest")
     straying = np.percentile(np.abs(offsets - np.median(offsets, axis=0)), 70, axis=0)
-    usual = median_filter(straying, 15, mode="reflect")
-    return (straying > 8 * usual) & (straying > 0.02 * contrast(sinogram))
+    # An edge of the object disturbs several columns, and a fault only one or two.
+    usual = rank_filter(straying, -3, 15, mode="reflect")
+    return (straying > 6 * usual) & (straying > 0.03 * contrast(sinogram))

@@ -51,6 +51,9 @@ class CudaBackend(Backend):
     def ratio(self, numerator: Scalar, denominator: Scalar) -> Scalar:
         return elementwise.ratio(self._real(numerator), denominator)
 
+    def plus_multiple(self, a: Scalar, factor: float, b: Scalar) -> Scalar:
+        return self.axpby(1, a, factor, b, self.empty(()))
+
     def scale(self, a: Scalar | float, x: Array, out: Array) -> Array:
         return elementwise.scale(self._real(a), x, out)
 
