@@ -84,7 +84,7 @@ def stripes(sinogram: np.ndarray, center: float, only_strong: bool) -> np.ndarra
     A running median follows the object's edges, so they are not mistaken for stripes. Nor is a thin
     wall around the axis, which shows on both sides of the centre.
     """
-    from scipy.ndimage import maximum_filter1d, median_filter
+    from scipy.ndimage import median_filter
 
     if len(sinogram) < 8:
         return np.zeros(sinogram.shape[1], sinogram.dtype)
@@ -96,14 +96,13 @@ def stripes(sinogram: np.ndarray, center: float, only_strong: bool) -> np.ndarra
     found, columns = np.median(offsets, axis=0), np.arange(sinogram.shape[1])
     size, usual = np.abs(found), np.median(np.abs(found))
     strong = (size > 7 * usual) & (size > 0.003 * contrast(sinogram))
-    mirrored = np.interp(2 * center - columns, columns, maximum_filter1d(size, 3), 0, 0)
-    is_wall = (size > 7 * usual) & (mirrored > size / 2)
+    is_wall = (size > 7 * usual) & _is_mirrored(size, center)
     is_wall |= only_strong & (np.abs(columns - center) < 4)  # or a wire on the axis
     persists = size > 2 * np.percentile(np.abs(offsets - found), 80, axis=0)
     return found * (~is_wall & ((strong & persists) if only_strong else (persists | ~strong)))
 
 
-def erratic_columns(sinogram: np.ndarray) -> np.ndarray:
+def erratic_columns(sinogram: np.ndarray, center: float) -> np.ndarray:
     """Which columns stray from their neighbours, view by view, far more than the others do."""
     from scipy.ndimage import median_filter, rank_filter
 
@@ -113,4 +112,15 @@ def erratic_columns(sinogram: np.ndarray) -> np.ndarray:
     straying = np.percentile(np.abs(offsets - np.median(offsets, axis=0)), 70, axis=0)
     # An edge of the object disturbs several columns, and a fault only one or two.
     usual = rank_filter(straying, -3, 15, mode="reflect")
-    return (straying > 6 * usual) & (straying > 0.03 * contrast(sinogram))
+    erratic = (straying > 6 * usual) & (straying > 0.03 * contrast(sinogram))
+    return (
+        erratic & ~_is_mirrored(straying, center) & (np.abs(np.arange(len(erratic)) - center) >= 4)
+    )
+
+
+def _is_mirrored(sizes: np.ndarray, center: float) -> np.ndarray:
+    """Where the like shows on the other side of the axis too, so that it is the object's."""
+    from scipy.ndimage import maximum_filter1d
+
+    columns = np.arange(len(sizes))
+    return np.interp(2 * center - columns, columns, maximum_filter1d(sizes, 3), 0, 0) > sizes / 2

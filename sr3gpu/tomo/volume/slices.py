@@ -43,8 +43,7 @@ def cleaned(
         left, right = np.array(plan.air).T
         sinogram -= np.linspace(left, right, sinogram.shape[1], axis=1, dtype=np.float32)
     if settings.rings == "all" or (settings.rings == "strong" and plan.turns_enough):
-        off_axis = np.abs(np.arange(sinogram.shape[1]) - plan.center) >= 4
-        weights = weights * ~(preprocessing.erratic_columns(sinogram) & off_axis)
+        weights = weights * ~preprocessing.erratic_columns(sinogram, plan.center)
         sinogram = preprocessing.filled(sinogram, weights > 0)
         sinogram -= preprocessing.stripes(
             sinogram, plan.center, only_strong=settings.rings == "strong"
