@@ -15,10 +15,12 @@ from sr3gpu.solvers.problem import Problem
 
 
 class Descent:
-    """Attributes:
-    x, r: The iterate and b − Ax.
-    data_pull: Aᵀr.
-    slope: ⟨g, Mg⟩ for the gradient g at which the last direction was chosen.
+    """`aim`, then `advance`.
+
+    Attributes:
+        x, r: The iterate and b − Ax.
+        data_pull: Aᵀr.
+        slope: ⟨g, Mg⟩ for the gradient g at which the last direction was chosen.
     """
 
     def __init__(self, problem: Problem) -> None:

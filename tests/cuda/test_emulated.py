@@ -142,6 +142,16 @@ def test_recon_uses_the_gpu_when_there_is_one(cupy, run):
     assert relative_error(np.load("o.npy"), TRUTH[0]) < 0.1
 
 
+def test_lam_is_chosen_on_the_device(cupy, sinogram, monkeypatch):
+    monkeypatch.setattr("sr3gpu.tomo.lam._HELD_OUT", 1)
+    monkeypatch.setattr("sr3gpu.tomo.lam._MOST_TRIALS", 3)
+    found, wanted = (
+        sg.tomo.reconstruct(b, GEOMETRY, shape=11, max_iter=1)
+        for b in (cupy.asarray(sinogram), sinogram)
+    )
+    np.testing.assert_allclose(found.lam_curve.errors, wanted.lam_curve.errors, rtol=0.02)
+
+
 def test_doctor_checks_every_kernel(cupy, run):
     from sr3gpu.backends.cuda import elementwise, raw
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import sr3gpu as sg
+from sr3gpu.tomo.coarse import Level
 from tests.support.oracles import relative_error
 
 
@@ -46,6 +47,17 @@ def test_the_choice_follows_the_units(rule):
     assert relative_error(scaled.x / 1000, plain.x) < 0.01
     assert plain.lam_curve.lams[0] <= plain.lam <= plain.lam_curve.lams[-1]
     assert relative_error(plain.x, truth) < relative_error(sg.tomo.fbp(sinogram, geometry), truth)
+
+
+def test_coarse_levels_keep_the_namespace_and_the_line_integrals(space):
+    sinogram, geometry, _ = scan(6, 0.0, size=16)
+    level = Level(sg.tomo.Projector(geometry), space.put(sinogram), space.put(np.ones((6, 16))))
+    coarse = level.halved().views(np.array([1, 4]))
+    assert space.holds(coarse.sinogram)
+    assert (coarse.projector.in_shape, coarse.projector.geometry.center) == ((8, 8), 3.5)
+    np.testing.assert_allclose(
+        space.get(coarse.sinogram), sinogram[[1, 4]].reshape(2, 8, 2).mean(2), atol=1e-5
+    )
 
 
 def test_an_empty_sinogram_gives_an_empty_image():

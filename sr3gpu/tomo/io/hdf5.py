@@ -57,8 +57,10 @@ def angles(file: h5py.File, name: str) -> Angles:
 
 
 class Dataset(Frames):
-    """Attributes:
-    files: The file, and any others that hold the dataset's values.
+    """A stack in an HDF5 file.
+
+    Attributes:
+        files: The file, and any others that hold the dataset's values.
     """
 
     def __init__(

@@ -1,7 +1,6 @@
 """One run over a volume: start or resume it, store its slices, and publish it."""
 
 import contextlib
-import json
 import time
 import warnings
 from collections import Counter
@@ -9,14 +8,13 @@ from collections.abc import Callable, Generator, Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
-import numpy as np
-
 import sr3gpu
 from sr3gpu.backends.devices import with_gpu_advice
 from sr3gpu.solvers.result import ConvergenceWarning
 from sr3gpu.tomo.io import Scan
-from sr3gpu.tomo.volume import cluster, local, pictures, resources
+from sr3gpu.tomo.volume import cluster, local, resources
 from sr3gpu.tomo.volume.outputs import Outputs
+from sr3gpu.tomo.volume.publishing import publish
 from sr3gpu.tomo.volume.settings import Plan, Settings
 from sr3gpu.tomo.volume.slices import Slice, SliceSolver
 from sr3gpu.tomo.volume.store import FORMAT_VERSION, Store
@@ -43,6 +41,7 @@ class Job:
             "settings": asdict(self.settings),
         }
         self._failures: dict[int, str] = {}
+        self._began = False
 
     def open(self, resume: bool, overwrite: bool) -> dict[str, Any] | None:
         """Make every check that needs no pixels. Returns the report if there is nothing to do."""
@@ -66,6 +65,7 @@ class Job:
             self._check_unchanged(report)
             if outputs.volume.stat().st_size < 4 * len(self.settings.rows) * self.settings.size**2:
                 raise ValueError(f"{outputs.volume} is truncated: make it again, with --overwrite")
+            store.remove()
             self.say(f"{outputs.volume} is already complete.")
             return report
         elif store.exists() and not overwrite:
@@ -94,29 +94,18 @@ class Job:
             )
 
     def run(self, client: Any, worker_device: str, device_note: str | None) -> dict[str, Any]:
-        store, settings = self._store, self.settings
-        if not store.job:
-            with with_gpu_advice(self.device):
-                plan = survey(self.scan, settings, self.device, self.say)
-            job = self._identity | {"plan": asdict(plan), "overwrite": self._overwrite}
-        if device_note:
-            self.say(device_note)
+        store = self._store
         try:
             if not store.job:
-                shape = len(settings.rows), settings.size, settings.size
-                store.begin(
-                    job,
-                    self.outputs.volume.suffix.lower(),
-                    shape,
-                    settings.pixel_size,
-                    self.scan._contents.unit,
-                )
+                self._begin()
+            if device_note:  # only now, so that bad input gets a single message
+                self.say(device_note)
             plan = Plan(**store.job["plan"])
             with contextlib.closing(self._slices(plan, client, worker_device)) as slices:
                 self._collect(slices)
             if not store.finished:
                 raise ValueError(f"no slice could be made, for {self._describe_failures()}")
-            report = self._publish(plan)
+            report = self._finish(plan)
         except (OSError, KeyboardInterrupt) as error:
             if store.finished:
                 kept = f"{len(store.finished)} finished slices are kept in {store.folder}"
@@ -125,13 +114,21 @@ class Job:
                 self.say(f"{kept}: add --resume to go on.")
             raise
         finally:
-            if not store.finished:
+            if self._began and not store.finished:
                 store.remove()
         if self._failures:
             raise IncompleteVolume(
                 f"{self.outputs.volume} holds NaN in place of {self._describe_failures()}"
             )
         return report
+
+    def _begin(self) -> None:
+        settings, suffix = self.settings, self.outputs.volume.suffix.lower()
+        with with_gpu_advice(self.device):
+            plan = survey(self.scan, settings, self.device, self.say)
+        job = self._identity | {"plan": asdict(plan), "overwrite": self._overwrite}
+        shape, self._began = (len(settings.rows), settings.size, settings.size), True
+        self._store.begin(job, suffix, shape, settings.pixel_size, self.scan._contents.unit)
 
     def _slices(self, plan: Plan, client: Any, worker_device: str) -> Generator[Slice, None, None]:
         scan, settings = self.scan, self.settings
@@ -174,31 +171,9 @@ class Job:
         listed = ", ".join(map(str, rows[:20])) + (", …" if len(rows) > 20 else "")
         return f"row{'s' * (len(rows) > 1)} {listed}: {self._failures[rows[0]]}"
 
-    def _publish(self, plan: Plan) -> dict[str, Any]:
-        """The volume takes its name last, so that it is never there without the rest."""
-        store, outputs, settings = self._store, self.outputs, self.settings
-        for row in self._failures:
-            store.write(settings.rows.index(row), np.full((settings.size, settings.size), np.nan))
-        middle = min(store.finished, key=lambda index: abs(index - len(settings.rows) // 2))
-        title = f"{self.scan.path.name}, row {settings.rows[middle]}"
-        pictures.preview(store.image(middle), title, plan).savefig(
-            store.folder / "preview.png", dpi=110
-        )
-        moves = {"preview.png": outputs.preview, "report.json": outputs.report}
-        if plan.curve:
-            pictures.lam_curve(plan, str(settings.lam)).savefig(store.folder / "curve.png", dpi=100)
-            moves["curve.png"] = outputs.curve
-        report = self._report(plan)
-        (store.folder / "report.json").write_text(
-            json.dumps(report, indent=2) + "\n", encoding="utf-8"
-        )
-        for path in (
-            outputs.volume,
-            outputs.curve,
-        ):  # what an earlier run left must not pass for this one's
-            path.unlink(missing_ok=True)
-        for name, path in [*moves.items(), (store.volume.name, outputs.volume)]:
-            (store.folder / name).replace(path)
+    def _finish(self, plan: Plan) -> dict[str, Any]:
+        store, outputs, report = self._store, self.outputs, self._report(plan)
+        publish(store, outputs, self.settings, report, self.scan.path.name)
         if self._failures:
             self.say("--resume will try the failed rows again.")
         else:

@@ -20,9 +20,11 @@ FORMAT_VERSION = 1
 
 
 class Store:
-    """Attributes:
-    job: What was asked for and planned, as given to `begin`.
-    finished: The facts of each finished slice, by its place in the volume.
+    """The files of one volume in the making.
+
+    Attributes:
+        job: What was asked for and planned, as given to `begin`.
+        finished: The facts of each finished slice, by its place in the volume.
     """
 
     def __init__(self, folder: Path) -> None:

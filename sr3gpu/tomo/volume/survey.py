@@ -66,7 +66,7 @@ def telling_rows(scan: Scan, rows: range) -> list[Sample]:
     """Up to three rows that are spread over the part of `rows` with the object in it."""
     probed = rows[:: -(-len(rows) // _PROBED_ROWS)]
     views = slice(None, None, max(1, scan.shape[0] // _PROBED_VIEWS))
-    scores = [_structure(scan, row, views) for row in probed] if len(probed) > 1 else [1.0]
+    scores = _structure(scan, probed, views) if len(probed) > 1 else [1.0]
     ranked = [row for score, row in sorted(zip(scores, probed, strict=True), reverse=True)]
     good = [row for row, score in zip(probed, scores, strict=True) if score >= max(scores) / 2]
     spread = [good[len(good) * quarter // 4] for quarter in ((2, 1, 3) if len(good) > 4 else (2,))]
@@ -91,14 +91,16 @@ def telling_rows(scan: Scan, rows: range) -> list[Sample]:
     return samples
 
 
-def _structure(scan: Scan, row: int, views: slice) -> float:
-    """How much a row varies across the detector, once its noise is averaged out."""
+def _structure(scan: Scan, rows: range, views: slice) -> list[float]:
+    """How much each row varies across the detector, once its noise is averaged out."""
     try:
-        values, _ = scan.read(slice(row, row + 1), views)
-    except ValueError:
-        return 0.0  # the row is reported when its turn comes
-    parts = np.array_split(values[:, 0], min(32, values.shape[2]), axis=1)
-    return float(np.std([np.median(part, axis=1) for part in parts], axis=0).mean())
+        values, _ = scan.read(slice(rows.start, rows.stop, rows.step), views)
+    except ValueError:  # a damaged row is reported when its turn comes
+        if len(rows) == 1:
+            return [0.0]
+        return [_structure(scan, range(row, row + 1), views)[0] for row in rows]
+    parts = np.array_split(values, min(32, values.shape[2]), axis=2)
+    return list(np.std([np.median(part, axis=2) for part in parts], axis=0).mean(axis=0))
 
 
 def locate(scan: Scan, settings: Settings, samples: list[Sample]) -> Plan:
