@@ -128,7 +128,7 @@ def _scaling(studies: dict[str, list[Row]], picture: Path) -> list[str]:
             )
         panels[axis].set(xlabel=axis, ylabel="seconds", xticks=values, xticklabels=values)
         panels[axis].tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
-        panels[axis].legend(fontsize=8)
+        panels[axis].legend(fontsize=7, loc="lower right", ncols=2)
         last = f"Exponent in {'pixels' if axis == 'size' else 'views'}"
         sections.append(markdown_table([f"Milliseconds by {axis}", *map(str, values), last], lines))
     figure.savefig(picture, dpi=80)

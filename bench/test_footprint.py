@@ -84,10 +84,9 @@ def test_volume(timed, benchmark, tmp_path, how, slices):
     benchmark.extra_info["peak"] = float(output)
 
 
-def test_import(timed):
-    timed(
-        lambda: python("import sr3gpu"), "start-up", who="`import sr3gpu`, with Python's own start"
-    )
+@pytest.mark.parametrize("statement", ["import sr3gpu", "from sr3gpu import sr3"])
+def test_import(timed, statement):
+    timed(lambda: python(statement), "start-up", who=f"`{statement}`, with Python's own start")
 
 
 @pytest.mark.skipif(QUICK, reason="compiling takes as long however small the problem")

@@ -1,22 +1,22 @@
 """Regularised inverse problems, min ½‖Ax − b‖² + R(Lx), by the SR3 relaxation.
 
-The public interface is this module's ``__all__`` and that of the modules it names.
+The public interface is this module's ``__all__`` and that of the modules it names. Each name loads
+on first use, which keeps ``import sr3gpu`` quick.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from sr3gpu.operators import Gradient, LinearOperator, check_adjoint
-from sr3gpu.pareto import pareto_curve
-from sr3gpu.regularizers import L0, L1, L2, L21, L1Ball, L2Ball, L21Ball, Lp
-from sr3gpu.solvers.admm import admm
-from sr3gpu.solvers.fista import fista
-from sr3gpu.solvers.lsqr import lsqr
-from sr3gpu.solvers.result import ConvergenceWarning, Result, Status
-from sr3gpu.solvers.sr3 import sr3
-
 if TYPE_CHECKING:
     from sr3gpu import analysis, pareto, plot, problems, tomo
+    from sr3gpu.operators import Gradient, LinearOperator, check_adjoint
+    from sr3gpu.pareto import pareto_curve
+    from sr3gpu.regularizers import L0, L1, L2, L21, L1Ball, L2Ball, L21Ball, Lp
+    from sr3gpu.solvers.admm import admm
+    from sr3gpu.solvers.fista import fista
+    from sr3gpu.solvers.lsqr import lsqr
+    from sr3gpu.solvers.result import ConvergenceWarning, Result, Status
+    from sr3gpu.solvers.sr3 import sr3
 
 __version__ = "0.1.0"
 
@@ -47,9 +47,22 @@ __all__ = [
     "tomo",
 ]
 
+_HOMES = {
+    **dict.fromkeys(["Gradient", "LinearOperator", "check_adjoint"], "operators"),
+    **dict.fromkeys(["L0", "L1", "L2", "L21", "Lp", "L1Ball", "L2Ball", "L21Ball"], "regularizers"),
+    **dict.fromkeys(["ConvergenceWarning", "Result", "Status"], "solvers.result"),
+    **{name: f"solvers.{name}" for name in ("admm", "fista", "lsqr", "sr3")},
+    "pareto_curve": "pareto",
+}
+
 
 def __getattr__(name: str) -> Any:
-    """Submodules load on first use, which keeps ``import sr3gpu`` quick."""
-    if name in __all__:
-        return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import sr3gpu
+
 
 def test_import_loads_nothing_heavy():
     script = "import sys, sr3gpu.tomo, sr3gpu.plot, sr3gpu.analysis; print(*sys.modules)"
@@ -9,3 +11,7 @@ def test_import_loads_nothing_heavy():
     )
     heavy = {"numba", "scipy", "h5py", "tifffile", "matplotlib", "cupy", "dask", "click", "tqdm"}
     assert not heavy & set(loaded.stdout.split())
+
+
+def test_every_public_name_loads():
+    assert all(getattr(sr3gpu, name).__name__.endswith(name) for name in sr3gpu.__all__)
