@@ -59,7 +59,7 @@ def cuda_obstacle() -> str | None:
             return f"CuPy is not installed: {_INSTALL}"
         return f"CuPy does not load ({_summary(error)}): {_INSTALL}"
     try:
-        if cupy.cuda.runtime.getDeviceCount() == 0:
+        if gpu_count() == 0:
             return "CuPy sees no GPU: check CUDA_VISIBLE_DEVICES"
     except Exception as error:
         return f"CuPy finds no usable GPU ({_summary(error)}): install or update the NVIDIA driver"
@@ -142,7 +142,7 @@ def describe_gpus() -> list[str]:
         f"CuPy {cupy.__version__}, CUDA runtime {runtime.runtimeGetVersion()}, "
         f"driver {runtime.driverGetVersion()}"
     ]
-    for index in range(runtime.getDeviceCount()):
+    for index in range(gpu_count()):
         gpu = runtime.getDeviceProperties(index)
         lines.append(
             f"GPU {index}: {gpu['name'].decode()}, sm_{gpu['major']}{gpu['minor']}, "

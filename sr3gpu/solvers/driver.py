@@ -37,6 +37,7 @@ class Driver:
     callback: Callback | None = None
     progress: bool = False
     warns: bool = True
+    cancelled: Callable[[], bool] | None = None  # stops the run, without a callback's copy of x
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tol", _checks.nonnegative(self.tol, "tol"))
@@ -92,6 +93,8 @@ class Driver:
         return Status.MAX_ITER if iteration == self.max_iter else None
 
     def _interrupts(self, backend: Backend, state: State, iteration: int) -> bool:
+        if self.cancelled and self.cancelled():
+            return True
         if self.callback is None:
             return False
         x = state.x()

@@ -108,9 +108,7 @@ class Assessor:
         problem, backend, kappa = self._problem, self._problem.backend, self._kappa
         self._y = problem.reg.prox(Lx, 1 / kappa, self._y)
         found = relaxed_objective(problem, kappa, r, Lx, self._y)
-        self._z = backend.axpby(
-            kappa, backend.axpby(1, Lx, -1, self._y, self._z), 0, self._y, self._z
-        )
+        self._z = backend.scale(kappa, backend.axpby(1, Lx, -1, self._y, self._z), self._z)
         pull = problem.L.adjoint(self._z, self._prior_pull)
         if problem.box:  # the bounds take up what pushes against them
             net = backend.axpby(1, data_pull, -1, pull, out=pull)

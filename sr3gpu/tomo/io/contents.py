@@ -33,11 +33,9 @@ class Contents:
     options: tuple[object, ...] = ()  # what the user said about how to read it
 
 
-def angle_unit(text: object) -> str | None:
+def angle_unit(text: str) -> str | None:
     """The unit that an attribute or a header names."""
-    words = re.findall(
-        r"[a-z]+|°", (text.decode() if isinstance(text, bytes) else str(text)).lower()
-    )
+    words = re.findall(r"[a-z]+|°", text.lower())
     if {"deg", "degs", "degree", "degrees", "°"} & set(words):
         return "degrees"
     return "radians" if {"rad", "rads", "radian", "radians"} & set(words) else None

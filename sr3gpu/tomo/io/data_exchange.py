@@ -11,10 +11,8 @@ def recognises(file: h5py.File) -> bool:
 
 
 def read(file: h5py.File, transposed: bool) -> Contents:
-    axes = hdf5.dataset(file, "/exchange/data").attrs.get("axes", "")
-    transposed = (
-        transposed or (axes.decode() if isinstance(axes, bytes) else str(axes)) == "y:theta:x"
-    )
+    axes = hdf5.text(hdf5.dataset(file, "/exchange/data"), "axes")
+    transposed = transposed or axes == "y:theta:x"
     projections = hdf5.Dataset(file, "/exchange/data", transposed)
     contents = Contents("Data Exchange", projections, projections.files)
 

@@ -48,11 +48,17 @@ def walk(group: h5py.Group, prefix: str = "", depth: int = 6) -> Iterator[tuple[
             yield from walk(member, f"{prefix}/{key}", depth - 1)
 
 
+def text(found: h5py.Dataset, *names: str) -> str:
+    """The first of these attributes that is there, whether stored as bytes or as a string."""
+    value = next((found.attrs[name] for name in names if name in found.attrs), "")
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
 def angles(file: h5py.File, name: str) -> Angles:
     found = dataset(file, name)
     if found.dtype.kind not in "uif" or not found.size:
         raise ScanError(f"{name} in {file.filename} holds no numbers, so it cannot be the angles")
-    unit = angle_unit(found.attrs.get("units", found.attrs.get("unit", "")))
+    unit = angle_unit(text(found, "units", "unit"))
     return Angles(np.ravel(found[()]).astype(float), unit, name)
 
 

@@ -69,8 +69,7 @@ def read(file: h5py.File, name: str | None) -> Contents | None:
     sizes = [path for path in datasets if path.startswith(entry) and path.endswith("/x_pixel_size")]
     if sizes:
         pixel = datasets[max(sizes, key=lambda path: "/sample/" in path)]
-        unit = pixel.attrs.get("units", pixel.attrs.get("unit", ""))
-        scale = _MILLIMETRES.get(unit.decode() if isinstance(unit, bytes) else str(unit))
+        scale = _MILLIMETRES.get(hdf5.text(pixel, "units", "unit"))
         if scale and pixel.size == 1 and (size := float(np.ravel(pixel[()])[0])) > 0:
             contents.spacing, contents.unit = scale * size, "mm"
     return contents

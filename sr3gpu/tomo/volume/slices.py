@@ -96,7 +96,9 @@ class SliceSolver:
         if plan.lam is None:
             image = to_host(fbp(level.sinogram, A.geometry, A.in_shape, A.pixel_size))
             return np.maximum(image, 0) if plan.nonnegative else image, facts
-        driver = Driver(method, TOL, MAX_ITER, lambda state: self.cancelled, progress, warns=False)
+        driver = Driver(
+            method, TOL, MAX_ITER, progress=progress, warns=False, cancelled=lambda: self.cancelled
+        )
         weights = level.weights if masked or self.settings.count_weights else None
         result = self.problem().solve(
             level.sinogram, weights, plan.lam, driver, method=method, kappa=plan.kappa
