@@ -84,6 +84,16 @@ class BorrowingBackend(Backend):
         plain = functools.partial(super().backprojector, rays)
         return self._map(lambda k: k.backprojector(rays), plain, rays.image_shape)
 
+    def slab_projector(self, rays: Rays, slices: int) -> Map:
+        plain = functools.partial(super().slab_projector, rays, slices)
+        shape = rays.sinogram_shape[0], slices, rays.detectors
+        return self._map(lambda k: k.slab_projector(rays, slices), plain, shape)
+
+    def slab_backprojector(self, rays: Rays, slices: int) -> Map:
+        plain = functools.partial(super().slab_backprojector, rays, slices)
+        shape = slices, *rays.image_shape
+        return self._map(lambda k: k.slab_backprojector(rays, slices), plain, shape)
+
 
 class MutableBorrowingBackend(BorrowingBackend):
     """As for PyTorch, which lends to every primitive and so works in a fixed workspace."""

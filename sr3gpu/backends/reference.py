@@ -12,7 +12,7 @@ import array_api_compat
 import numpy as np
 
 from sr3gpu._types import Array, Map, Scalar, Shape
-from sr3gpu.backends import reference_projector
+from sr3gpu.backends import reference_projector, slabs
 from sr3gpu.backends.rays import Rays
 from sr3gpu.backends.records import (
     Bracket,
@@ -374,6 +374,13 @@ class Backend:
 
     def backprojector(self, rays: Rays) -> Map:
         return reference_projector.backprojector(self, rays)
+
+    def slab_projector(self, rays: Rays, slices: int) -> Map:
+        """From (slice, row, column) to (view, slice, detector), with the same rays in each."""
+        return slabs.project_each(self, [self.projector(rays)] * slices, rays.sinogram_shape)
+
+    def slab_backprojector(self, rays: Rays, slices: int) -> Map:
+        return slabs.backproject_each(self, [self.backprojector(rays)] * slices, rays.image_shape)
 
 
 def _along(x: Array, axis: int, part: slice) -> Array:

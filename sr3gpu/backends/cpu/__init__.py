@@ -16,6 +16,7 @@ from sr3gpu.backends.cpu import (
     fan_beam,
     parallel_beam,
     shrinkage,
+    slab_projectors,
     vectors,
 )
 from sr3gpu.backends.cpu.padding import aligned_array
@@ -212,6 +213,14 @@ class CpuBackend(Backend):
         if isinstance(rays, FanRays):
             return fan_beam.backprojector(rays, self.dtype)
         return parallel_beam.backprojector(rays, self.dtype)
+
+    def slab_projector(self, rays: Rays, slices: int) -> Map:
+        shared = slab_projectors.projector(rays, slices, self.dtype)
+        return shared or super().slab_projector(rays, slices)
+
+    def slab_backprojector(self, rays: Rays, slices: int) -> Map:
+        shared = slab_projectors.backprojector(rays, slices, self.dtype)
+        return shared or super().slab_backprojector(rays, slices)
 
 
 def _fft_workers(x: Array) -> int:

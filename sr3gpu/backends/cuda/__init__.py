@@ -215,3 +215,9 @@ class CudaBackend(Backend):
 
     def backprojector(self, rays: Rays) -> Map:
         return projectors.backprojector(self._schedule, rays)
+
+    def slab_projector(self, rays: Rays, slices: int) -> Map:
+        return projectors.projector(self._schedule, rays, slices)
+
+    def slab_backprojector(self, rays: Rays, slices: int) -> Map:
+        return projectors.backprojector(self._schedule, rays, slices)

@@ -17,7 +17,7 @@ def _upload(table: Any, dtype: np.dtype) -> Array:
     return cupy.asarray(np.ascontiguousarray(table, dtype))
 
 
-def projector(schedule: Schedule, rays: Rays) -> Map:
+def projector(schedule: Schedule, rays: Rays, slices: int = 1) -> Map:
     dtype, (rows, columns) = schedule.dtype, rays.image_shape
     if isinstance(rays, FanRays):
         name, geometry = "project_fan", [_upload(rays.lines()[:4], dtype)]
@@ -36,7 +36,7 @@ def projector(schedule: Schedule, rays: Rays) -> Map:
     return project
 
 
-def backprojector(schedule: Schedule, rays: Rays) -> Map:
+def backprojector(schedule: Schedule, rays: Rays, slices: int = 1) -> Map:
     if isinstance(rays, FanRays):
         return _fan_backprojector(schedule, rays)
     return _parallel_backprojector(schedule, rays)

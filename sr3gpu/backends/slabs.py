@@ -1,0 +1,35 @@
+"""A slab's projector from those of its slices. It defines what the tuned ones must return."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from sr3gpu._types import Array, Map, Shape
+
+if TYPE_CHECKING:
+    from sr3gpu.backends.reference import Backend
+
+
+def project_each(backend: Backend, projectors: Sequence[Map], sinogram_shape: Shape) -> Map:
+    """From (slice, row, column) to (view, slice, detector)."""
+
+    def project(volume: Array, out: Array) -> Array:
+        images = (volume[k, ...] for k in range(len(projectors)))
+        sinograms = [
+            f(x, backend.empty(sinogram_shape)) for f, x in zip(projectors, images, strict=True)
+        ]
+        return backend.copy(backend.xp.stack(sinograms, axis=1), out)
+
+    return project
+
+
+def backproject_each(backend: Backend, backprojectors: Sequence[Map], image_shape: Shape) -> Map:
+    def backproject(stack: Array, out: Array) -> Array:
+        sinograms = (backend.contiguous(stack[:, k, :]) for k in range(len(backprojectors)))
+        images = [
+            f(r, backend.empty(image_shape)) for f, r in zip(backprojectors, sinograms, strict=True)
+        ]
+        return backend.copy(backend.xp.stack(images), out)
+
+    return backproject
