@@ -7,18 +7,23 @@ __device__ inline real_t clamp_factor(real_t squares, real_t radius) {
   return norm <= radius ? real_t(1) : radius / norm;
 }
 
+// That of group i. There may be no weights.
+__device__ inline real_t own_radius(real_t radius, const real_t* weights, count_t i) {
+  return weights ? radius * weights[i] : radius;
+}
+
 struct ClampGroups {
-  count_t groups, members; Input v; Cell radius; Output out;
+  count_t groups, members; Input v; Cell radius; Input weights; Output out;
   __device__ void operator()(count_t i) const {
     real_t squares = 0;
     FOR_MEMBERS(k, i) squares += v[k] * v[k];
-    const real_t factor = clamp_factor(squares, radius);
+    const real_t factor = clamp_factor(squares, own_radius(radius, weights, i));
     FOR_MEMBERS(k, i) out[k] = factor * v[k];
   }
 };
 
 struct ClampedDot {
-  count_t groups, members; Input v; Cell t; Input d; Cell radius; Total total;
+  count_t groups, members; Input v; Cell t; Input d; Cell radius; Input weights; Total total;
   __device__ void operator()(count_t i) const {
     real_t squares = 0, product = 0;
     FOR_MEMBERS(k, i) {
@@ -26,19 +31,19 @@ struct ClampedDot {
       squares += moved * moved;
       product += moved * d[k];
     }
-    total.add(clamp_factor(squares, radius) * product);
+    total.add(clamp_factor(squares, own_radius(radius, weights, i)) * product);
   }
 };
 
 struct SplitUpdate {
-  count_t groups, members; Output v, y, u; Cell alpha, radius;
+  count_t groups, members; Output v, y, u; Cell alpha, radius; Input weights;
   __device__ void operator()(count_t i) const {
     real_t squares = 0;
     FOR_MEMBERS(k, i) {
       const real_t target = y[k] + (u[k] + alpha * (v[k] - u[k]));
       squares += target * target;
     }
-    const real_t factor = clamp_factor(squares, radius);
+    const real_t factor = clamp_factor(squares, own_radius(radius, weights, i));
     FOR_MEMBERS(k, i) {
       const real_t mismatch = v[k] - u[k], old_y = y[k];
       const real_t target = old_y + (u[k] + alpha * mismatch);
@@ -49,14 +54,14 @@ struct SplitUpdate {
 };
 
 struct Reflect {
-  count_t groups, members; Output Lx, state; Cell alpha, radius, share;
+  count_t groups, members; Output Lx, state; Cell alpha, share, radius; Input weights;
   __device__ void operator()(count_t i) const {
     real_t squares = 0;
     FOR_MEMBERS(k, i) {
       const real_t target = state[k] + alpha * Lx[k];
       squares += target * target;
     }
-    const real_t factor = share * clamp_factor(share * share * squares, radius);
+    const real_t factor = share * clamp_factor(share * share * squares, own_radius(radius, weights, i));
     FOR_MEMBERS(k, i) {
       const real_t target = state[k] + alpha * Lx[k];
       const real_t u = factor * target, y = target - u;

@@ -1,30 +1,27 @@
-// Forward differences along every axis of a C-ordered array of n entries, and their adjoint.
+// Forward differences along some axes of a C-ordered array of n entries, and their adjoint.
+// `layout` holds the stride and the length of each of those axes.
 #include "operands.cuh"
 
 struct Gradient {
-  count_t n, axes; Table lengths; Gathered x; Output out;
+  count_t n, axes; Table layout; Gathered scales, x; Output out;
   __device__ void operator()(count_t i) const {
-    count_t stride = 1, rest = i;
 #pragma unroll 1
-    for (int axis = axes - 1; axis >= 0; --axis) {
-      const count_t length = lengths[axis], place = take_place(rest, length);
-      out[axis * n + i] = place == length - 1 ? real_t(0) : x[i + stride] - x[i];
-      stride *= length;
+    for (int m = 0; m < axes; ++m) {
+      const count_t stride = layout[2 * m], length = layout[2 * m + 1], place = i / stride % length;
+      out[m * n + i] = place == length - 1 ? real_t(0) : scales[m] * (x[i + stride] - x[i]);
     }
   }
 };
 
 struct GradientAdjoint {
-  count_t n, axes; Table lengths; Gathered g; Output out;
+  count_t n, axes; Table layout; Gathered scales, g; Output out;
   __device__ void operator()(count_t i) const {
-    count_t stride = 1, rest = i;
     real_t total = 0;
 #pragma unroll 1
-    for (int axis = axes - 1; axis >= 0; --axis) {
-      const count_t length = lengths[axis], place = take_place(rest, length);
-      if (place > 0) total += g[axis * n + i - stride];
-      if (place < length - 1) total -= g[axis * n + i];
-      stride *= length;
+    for (int m = axes - 1; m >= 0; --m) {
+      const count_t stride = layout[2 * m], length = layout[2 * m + 1], place = i / stride % length;
+      if (place > 0) total += scales[m] * g[m * n + i - stride];
+      if (place < length - 1) total -= scales[m] * g[m * n + i];
     }
     out[i] = total;
   }

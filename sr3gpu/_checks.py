@@ -69,6 +69,15 @@ def shape(value: Any, name: str) -> Shape:
     return tuple(integer(length, f"each length in {name}", 1) for length in lengths)
 
 
+def axes(value: Any, name: str, ndim: int) -> tuple[int, ...]:
+    """Distinct axes, counted from 0; a single integer stands for one."""
+    given = tuple(value) if np.iterable(value) else (value,)
+    found = tuple(integer(axis, name, -ndim) % ndim for axis in given)
+    if not found or max(given) >= ndim or len(set(found)) < len(found):
+        raise ValueError(f"{name} must be distinct axes of the {ndim} that there are, not {given}")
+    return found
+
+
 def real_array(value: Any, name: str) -> Array:
     """A float32 or float64 array in the namespace of `value`. Integers become floats."""
     array = as_array(value, name)

@@ -127,7 +127,7 @@ def _lending(name: str) -> Callable[..., Any]:
 
 
 # These take no array, or rely on every other primitive's having written into its `out`.
-_KEPT = {"scalar", "select", "ratio", "empty", "contiguous", "join"}
+_KEPT = {"scalar", "select", "ratio", "empty", "contiguous", "join", "denoising_steps"}
 for _name, _member in vars(CpuBackend).items():
     if callable(_member) and _name[0] != "_" and _name not in {*_KEPT, *vars(BorrowingBackend)}:
         setattr(MutableBorrowingBackend, _name, _lending(_name))

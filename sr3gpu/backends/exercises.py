@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sr3gpu._types import Array, Scalar
-from sr3gpu.backends.records import Bracket, Clamp, LsqrScalars, PowerLaw, Threshold
+from sr3gpu.backends.records import Bracket, Clamp, Differences, LsqrScalars, PowerLaw, Threshold
 from sr3gpu.backends.reference import Backend
 
 Exercise = Callable[[Backend, Array, Array, Scalar], Any]
@@ -15,8 +15,19 @@ _THRESHOLD = Threshold(0.75, 2.0**-30)
 
 
 def _differences(backend: Backend, x: Array, y: Array, s: Scalar) -> tuple[Array, Array]:
-    gradient = backend.gradient(x, backend.empty((2, *x.shape)))
-    return gradient, backend.gradient_adjoint(gradient, y)
+    along = Differences((0, 1), (0.5, 2.0))
+    gradient = backend.gradient(x, along, backend.empty((2, *x.shape)))
+    return gradient, backend.gradient_adjoint(gradient, along, y)
+
+
+def _weighted_clamps(backend: Backend, x: Array, y: Array, s: Scalar) -> tuple[Array, ...]:
+    clamp = Clamp(1.5, x.shape[0], abs(x[0, :]))
+    return (
+        backend.clamp(x, clamp, backend.empty(x.shape)),
+        backend.clamped_dot(x, s, x + y / 4, clamp),
+        *backend.split_update(x + y, x - y, x * y, 1.75, clamp),
+        *backend.reflect(x, y, 1.75, clamp, 0.8),
+    )
 
 
 def _ball(backend: Backend, x: Array, y: Array, s: Scalar) -> Array:
@@ -43,7 +54,6 @@ EXERCISES: dict[str, Exercise] = {
     "combine": lambda k, x, y, s: k.combine(0.5, x, -2.5, y, 3, x * y, out=y),
     "ratio": lambda k, x, y, s: (k.ratio(s, s + s), k.ratio(1, s), k.ratio(s, s - s)),
     "scalar formulas": _formulas,
-    "plus_multiple": lambda k, x, y, s: k.plus_multiple(s, -2.5, s * s),
     "dot": lambda k, x, y, s: k.dot(x, x + y / 2),
     "norm": lambda k, x, y, s: k.norm(x),
     "distance": lambda k, x, y, s: k.distance(x, y),
@@ -64,6 +74,7 @@ EXERCISES: dict[str, Exercise] = {
     "clamped_dot": lambda k, x, y, s: k.clamped_dot(x, s, x + y / 4, Clamp(1.5, len(x))),
     "split_update": lambda k, x, y, s: k.split_update(x, y, x * y, 1.75, Clamp(1.5, len(x))),
     "reflect": lambda k, x, y, s: k.reflect(x, y, 1.75, Clamp(1.5, len(x)), 0.8),
+    "weighted clamps": _weighted_clamps,
     "bidiagonalize": lambda k, x, y, s: k.bidiagonalize(x, s, y, s + s),
     "lsqr_rotate": lambda k, x, y, s: k.lsqr_rotate(_lsqr_scalars(s), s, 2 * s, 3 * s, s / 100),
     "lsqr_advance": lambda k, x, y, s: k.lsqr_advance(x, y, x * y, _lsqr_scalars(s)),

@@ -1,7 +1,7 @@
 """The small records that every back end takes and returns."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -21,16 +21,29 @@ class Threshold(NamedTuple):
 class Clamp(NamedTuple):
     """Shortens to `radius` each longer group of an array, seen as (members, groups).
 
-    For the penalty radius·Σ‖group‖, that is v − prox(v).
+    For the penalty radius·Σ‖group‖, that is v − prox(v). Any `weights` multiply the radii.
     """
 
     radius: float
     members: int
+    weights: Array | None = None
+
+
+@dataclass(frozen=True)
+class Differences:
+    """Which a gradient takes, and what it multiplies each by."""
+
+    axes: tuple[int, ...]
+    scales: tuple[float, ...]
+
+    def __iter__(self) -> Iterator[tuple[int, float]]:
+        return zip(self.axes, self.scales, strict=True)
 
 
 class Denoising(NamedTuple):
-    """The constants of the steps in `solvers.denoiser`, where L is the gradient."""
+    """The constants of the steps in `solvers.denoiser`, where L is a gradient."""
 
+    along: Differences
     c: float
     rho: float
     mu: float  # the weight of the bounds

@@ -18,6 +18,7 @@ from sr3gpu.backends.records import (
     Bracket,
     Clamp,
     Denoising,
+    Differences,
     LsqrScalars,
     PowerLaw,
     Steps,
@@ -104,9 +105,6 @@ class Backend:
         vanishes = denominator == 0
         quotient = numerator / self.xp.where(vanishes, self.xp.ones_like(denominator), denominator)
         return self.xp.where(vanishes, self.xp.zeros_like(quotient), quotient)
-
-    def plus_multiple(self, a: Scalar, factor: float, b: Scalar) -> Scalar:
-        return a + factor * b
 
     # Vectors
 
@@ -220,9 +218,10 @@ class Backend:
     def clamp(self, v: Array, clamp: Clamp, out: Array) -> Array:
         groups = self.xp.reshape(v, (clamp.members, -1))
         norms = self.xp.sqrt(self.xp.sum(groups * groups, axis=0))
-        factors = self.xp.where(
-            norms <= clamp.radius, self.scalar(1), self.ratio(clamp.radius, norms)
+        radii = clamp.radius * (
+            1 if clamp.weights is None else self.xp.reshape(clamp.weights, (-1,))
         )
+        factors = self.xp.where(norms <= radii, self.scalar(1), self.ratio(radii, norms))
         return self.xp.reshape(factors * groups, v.shape)
 
     def clamped_dot(self, v: Array, t: Scalar, d: Array, clamp: Clamp) -> Scalar:
@@ -311,17 +310,17 @@ class Backend:
 
     # Operators
 
-    def gradient(self, x: Array, out: Array) -> Array:
+    def gradient(self, x: Array, along: Differences, out: Array) -> Array:
         differences = []
-        for axis in range(x.ndim):
-            last = _along(x, axis, slice(-1, None))
-            differences.append(self.xp.concat([_along(x, axis, slice(1, None)), last], axis=axis))
-        return self.xp.stack(differences) - x
+        for axis, scale in along:
+            later, last = (_along(x, axis, slice(start, None)) for start in (1, -1))
+            differences.append(scale * (self.xp.concat([later, last], axis=axis) - x))
+        return self.xp.stack(differences)
 
-    def gradient_adjoint(self, g: Array, out: Array) -> Array:
+    def gradient_adjoint(self, g: Array, along: Differences, out: Array) -> Array:
         xp, total = self.xp, self.zeros(g.shape[1:])
-        for axis in range(g.shape[0]):
-            used = _along(g[axis, ...], axis, slice(None, -1))
+        for member, (axis, scale) in enumerate(along):
+            used = scale * _along(g[member, ...], axis, slice(None, -1))
             edge = xp.zeros_like(_along(total, axis, slice(None, 1)))
             total = total + xp.concat([edge, used], axis=axis) - xp.concat([used, edge], axis=axis)
         return total

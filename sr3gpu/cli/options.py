@@ -73,6 +73,7 @@ _SCAN_OPTIONS: dict[str, dict[str, Any]] = {
     "axis": {"type": click.Choice(AXES), "default": AXES[0], "help": "Of rotation, in a frame."},
     "values": {"type": click.Choice(VALUES), "help": "[default: inferred]"},
     "spacing": {"type": _LENGTH, "help": "The detector's pitch."},
+    "row_spacing": {"type": _LENGTH, "help": "Its pitch along the axis. [default: the same]"},
     "source_origin": {
         "type": _LENGTH,
         "help": "Fan beam: source to axis, in the unit of the pitch.",

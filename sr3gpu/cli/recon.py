@@ -11,6 +11,7 @@ from sr3gpu.cli.wording import say
 from sr3gpu.tomo.alignment import DIRECTIONS
 from sr3gpu.tomo.corrections import OUTLIERS, RINGS, SWITCH
 from sr3gpu.tomo.lam import RULES
+from sr3gpu.tomo.priors import ACROSS_SLICES, EDGES
 from sr3gpu.tomo.reconstruction import METHODS
 
 
@@ -39,6 +40,8 @@ def _choice(flag: str, options: tuple[str, ...], explanation: str | None = None)
 @click.option(
     "--lam", type=Number(*RULES), help="The weight of the total variation. [default: auto]"
 )
+@_choice("--across-slices", ACROSS_SLICES, "Total variation in 3-D. If auto, it is chosen with λ.")
+@_choice("--edges", EDGES, "Sharp ones keep the contrast of small features. Likewise.")
 @_choice("--method", METHODS)
 @click.option(
     "--size", type=click.IntRange(1), metavar="N", help="Pixels on a side. [default: detectors]"

@@ -51,13 +51,18 @@ class LinearOperator:
     @on_input_device
     def __matmul__(self, x: Array) -> Array:
         x = _checks.real_array(x, "the operand")
-        x = _checks.shaped(x, "the operand", self.in_shape, "the operator takes")
+        A = self._taking(tuple(x.shape), is_adjoint=False)
+        x = _checks.shaped(x, "the operand", A.in_shape, "the operator takes")
         backend = backend_for(x)
-        bound = self._bind(backend, "the operator")
-        return bound.forward(backend.contiguous(x), backend.empty(self.out_shape))
+        bound = A._bind(backend, "the operator")
+        return bound.forward(backend.contiguous(x), backend.empty(A.out_shape))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.in_shape} → {self.out_shape}>"
+
+    def _taking(self, shape: Shape, is_adjoint: bool) -> LinearOperator:
+        """This operator, or one like it that suits an operand of that shape."""
+        return self
 
     def _bind(self, backend: Backend, name: str) -> BoundOperator:
         """Prepare for repeated use on one back end. Errors call the operator `name`."""
@@ -106,6 +111,9 @@ class _Transpose(BuiltInOperator):
 
     def __repr__(self) -> str:
         return f"{self._original!r}.T"
+
+    def _taking(self, shape: Shape, is_adjoint: bool) -> LinearOperator:
+        return _Transpose(self._original._taking(shape, not is_adjoint))
 
     def _bind(self, backend: Backend, name: str) -> BoundOperator:
         return self._original._bind(backend, name).transposed()

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from sr3gpu._types import Array, Map, Scalar, Shape
 from sr3gpu.backends import Backend
+from sr3gpu.backends.records import Differences
 
 
 @dataclass(frozen=True)
@@ -38,14 +39,13 @@ class BoundOperator:
     out_shape: Shape
     symbol: Callable[[Shape], Array] | None = None
     """Computes the eigenvalues of AᵀA, where the DCT-II diagonalises it or nearly does, at the
-    frequencies of a transform of the given lengths."""
+    frequencies of a transform of the given lengths. Leading axes that it does not depend on may be
+    left out."""
     model: Model | None = None
     column_squares: Callable[[Array | None], Array] | None = None
     """Computes the diagonal of AᵀWA for any weights W, where the entries are at hand."""
-
-    @property
-    def is_gradient(self) -> bool:
-        return bool(self.forward == self.backend.gradient)
+    differences: Differences | None = None
+    """Those that a gradient takes."""
 
     def transposed(self) -> BoundOperator:
         return BoundOperator(
@@ -64,6 +64,7 @@ class BoundOperator:
             in_shape=shape,
             symbol=None,
             model=None,
+            differences=None,
             column_squares=squares and (lambda weights: reshape(squares(weights), shape)),
         )
 
@@ -77,6 +78,7 @@ class BoundOperator:
             adjoint=lambda r, out: self.adjoint(multiply(factors, r, scaled), out),
             symbol=symbol and (lambda n: symbol(n) * self.backend.xp.mean(factors * factors)),
             model=None,
+            differences=None,
             column_squares=squares and (lambda w: squares(factors**2 * (1 if w is None else w))),
         )
 

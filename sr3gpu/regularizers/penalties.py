@@ -1,5 +1,6 @@
 """Penalties. `lam` is always the weight in the objective, whatever κ is."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -22,12 +23,7 @@ class Penalty(Regularizer):
 
 
 @dataclass(frozen=True)
-class L1(Regularizer):
-    """λ‖y‖₁. With a `Gradient`, anisotropic total variation.
-
-    `lam` may also be an array that broadcasts to y, with a weight for each entry.
-    """
-
+class WeightedPenalty(Regularizer):
     lam: float | Array
 
     @on_input_device
@@ -37,6 +33,17 @@ class L1(Regularizer):
         else:
             lam = _checks.nonnegative(lam, "lam")
         object.__setattr__(self, "lam", lam)
+
+    def _weights(self, backend: Backend, shape: Shape, target: str) -> Array:
+        _checks.same_place(self.lam, "lam", backend.xp, backend.device)
+        return backend.copy(_checks.spread(self.lam, "lam", shape, target), backend.empty(shape))
+
+
+class L1(WeightedPenalty):
+    """λ‖y‖₁. With a `Gradient`, anisotropic total variation.
+
+    `lam` may also be an array that broadcasts to y, with a weight for each entry.
+    """
 
     def _bind(self, backend: Backend, shape: Shape) -> BoundRegularizer:
         if not isinstance(self.lam, float):
@@ -51,9 +58,7 @@ class L1(Regularizer):
         return homogeneous(reg, backend, 1)
 
     def _bind_weighted(self, backend: Backend, shape: Shape) -> BoundRegularizer:
-        _checks.same_place(self.lam, "lam", backend.xp, backend.device)
-        weights = backend.copy(_checks.spread(self.lam, "lam", shape, "y"), backend.empty(shape))
-        scratch = backend.empty(shape)
+        weights, scratch = self._weights(backend, shape, "y"), backend.empty(shape)
 
         def dual(z: Array) -> tuple[Scalar, Scalar]:
             return _into_ball(backend, largest_size(backend, z / weights), 1)
@@ -68,11 +73,16 @@ class L1(Regularizer):
         return homogeneous(reg, backend, 1)
 
 
-class L21(Penalty):
-    """λ times the sum of the Euclidean norms along axis 0. With a `Gradient`, isotropic TV."""
+class L21(WeightedPenalty):
+    """λ times the sum of the Euclidean norms along axis 0. With a `Gradient`, isotropic TV.
+
+    `lam` may also be an array that broadcasts to those norms, with a weight for each group.
+    """
 
     def _bind(self, backend: Backend, shape: Shape) -> BoundRegularizer:
         warn_of_one_group(self, shape)
+        if not isinstance(self.lam, float):
+            return self._bind_weighted(backend, shape)
         norms = backend.empty(shape[1:])
         reg = BoundRegularizer(
             lambda v, step, out: backend.group_shrink(v, Threshold(step * self.lam, 0.0), out),
@@ -81,6 +91,29 @@ class L21(Penalty):
             dual=lambda z: _into_ball(
                 backend, backend.xp.max(backend.group_norms(z, norms)), self.lam
             ),
+        )
+        return homogeneous(reg, backend, 1, grouped=True)
+
+    def _bind_weighted(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+        weights, norms = (
+            self._weights(backend, shape[1:], "a member of y"),
+            backend.empty(shape[1:]),
+        )
+        scratch = functools.cache(lambda: backend.empty(shape))
+
+        def prox(v: Array, step: float, out: Array) -> Array:
+            lost = backend.clamp(v, Clamp(step, shape[0], weights), scratch() if out is v else out)
+            return backend.axpby(1, v, -1, lost, out)
+
+        def dual(z: Array) -> tuple[Scalar, Scalar]:
+            return _into_ball(backend, backend.xp.max(backend.group_norms(z, norms) / weights), 1)
+
+        reg = BoundRegularizer(
+            prox,
+            lambda y: backend.dot(weights, backend.group_norms(y, norms)),
+            clamp=lambda step: Clamp(step, shape[0], weights),
+            dual=dual if bool(backend.xp.all(weights > 0)) else None,
+            weights=backend.xp.broadcast_to(weights, shape),
         )
         return homogeneous(reg, backend, 1, grouped=True)
 

@@ -86,9 +86,10 @@ class Denoiser:
             self.splittings.append(Splitting(same, box.as_regularizer(), mu, x, math.inf))
         assert L.symbol is not None
         gains, self._tuned = 1 / (c + mu + rho * L.symbol(problem.fast_grid)), None
-        if L.is_gradient and reg.clamp:
+        if L.differences and reg.clamp:
             bounds = (box.low, box.high) if box else None
-            terms = Denoising(c, rho, mu, _ALPHA, reg.clamp(1 / rho), prior.share, bounds)
+            clamp = reg.clamp(1 / rho)
+            terms = Denoising(L.differences, c, rho, mu, _ALPHA, clamp, prior.share, bounds)
             self._tuned = backend.denoising_steps(gains, x.shape, terms)
         self._solve: Map = lambda x, out: backend.scale(gains, x, out)
         if gains.ndim and not self._tuned:

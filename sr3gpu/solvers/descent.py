@@ -58,9 +58,7 @@ class Descent:
         self._Ap = self._A.forward(self._p, self._Ap)
         curvature = data_curvature = backend.dot(self._Ap, self._Ap)
         for coupling in couplings:
-            curvature = backend.plus_multiple(
-                curvature, coupling.weight, coupling.look_along(self._p)
-            )
+            curvature = curvature + coupling.weight * coupling.look_along(self._p)
 
         if bending := [c for c in couplings if isinstance(c, EliminatedCoupling)]:
             data_descent = backend.dot(self.data_pull, self._p)
@@ -68,7 +66,7 @@ class Descent:
             def descent_at(t: Scalar) -> Scalar:
                 left = data_descent - t * data_curvature
                 for coupling in bending:
-                    left = backend.plus_multiple(left, -coupling.weight, coupling.resistance(t))
+                    left = left - coupling.weight * coupling.resistance(t)
                 return left
 
             t, self._stretch = line_search(backend, descent_at, descent, curvature, self._stretch)

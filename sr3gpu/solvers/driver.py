@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,15 @@ class Driver:
         object.__setattr__(self, "max_iter", _checks.integer(self.max_iter, "max_iter", 0))
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function, not {type(self.callback).__name__}")
+
+    def after(self, iterations: int) -> "Driver":
+        """For the rest of a run that has taken that many."""
+        callback = self.callback
+        return replace(
+            self,
+            max_iter=self.max_iter - iterations,
+            callback=callback and (lambda at: callback(Iterate(at.x, iterations + at.iteration))),
+        )
 
     def run(self, problem: LeastSquares, states: Iterator[State], advice: str) -> Result:
         """Step until the error is within `tol`. The host reads one scalar at each look."""

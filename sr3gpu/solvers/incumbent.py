@@ -49,11 +49,10 @@ class Incumbent:
         data_descent, data_curvature = (backend.dot(a, self._Ap) for a in (self.r, self._Ap))
 
         def descent_at(t: Scalar) -> Scalar:
-            left = data_descent - t * data_curvature
-            return backend.plus_multiple(left, -kappa, self.prior.resistance(t))
+            return data_descent - t * data_curvature - kappa * self.prior.resistance(t)
 
         descent = descent_at(backend.scalar(0))
-        curvature = backend.plus_multiple(data_curvature, kappa, stretch)
+        curvature = data_curvature + kappa * stretch
         t, _ = line_search(backend, descent_at, descent, curvature, None, _TRIALS)
         return backend.xp.minimum(t, one)
 

@@ -21,9 +21,13 @@ class Level:
     sinogram: Array
     weights: Array | None
 
+    @property
+    def data(self) -> tuple[Array, Array | None]:
+        return self.sinogram, self.weights
+
     def no_wider_than(self, pixels: float) -> "Level":
         A = self.projector
-        if max(A.in_shape) <= pixels or A.geometry.detectors < _FEWEST_DETECTORS:
+        if max(A.in_shape[-2:]) <= pixels or A.geometry.detectors < _FEWEST_DETECTORS:
             return self
         return self.halved().no_wider_than(pixels)
 
@@ -32,7 +36,7 @@ class Level:
         end = geometry.detectors // 2 * 2
 
         def pair_means(array: Array) -> Array:
-            return (array[:, 0:end:2] + array[:, 1:end:2]) / 2
+            return (array[..., 0:end:2] + array[..., 1:end:2]) / 2
 
         if self.weights is None:
             sinogram, weights = pair_means(self.sinogram), None
@@ -46,8 +50,10 @@ class Level:
             center=(geometry.center - 0.5) / 2,
             spacing=2 * geometry.spacing,
             shifts=None if geometry.shifts is None else geometry.shifts / 2,
+            _slope=geometry._slope / 2,
         )
-        shape = tuple((n + 1) // 2 for n in self.projector.in_shape)
+        *slices, rows, columns = self.projector.in_shape
+        shape = *slices, (rows + 1) // 2, (columns + 1) // 2
         return Level(Projector(geometry, shape, 2 * self.projector.pixel_size), sinogram, weights)
 
     def views(self, chosen: np.ndarray) -> "Level":
@@ -59,6 +65,15 @@ class Level:
             backend.xp.take(self.sinogram, index, axis=0),
             None if self.weights is None else backend.xp.take(self.weights, index, axis=0),
         )
+
+    def rows(self, chosen: int | slice) -> "Level":
+        """Of a stack: one sinogram, or a thinner stack."""
+        backend, A = backend_for(self.sinogram), self.projector
+        sinogram = backend.contiguous(self.sinogram[:, chosen, :])
+        weights = None if self.weights is None else backend.contiguous(self.weights[:, chosen, :])
+        geometry = A.geometry._row(chosen.start if isinstance(chosen, slice) else chosen)
+        shape = *sinogram.shape[1:-1], *A.in_shape[1:]
+        return Level(Projector(geometry, shape, A.pixel_size), sinogram, weights)
 
     def on_host(self) -> tuple[np.ndarray, np.ndarray]:
         """The sinogram, in float64, and the roots of its weights."""

@@ -9,10 +9,11 @@ import numpy as np
 from sr3gpu import _checks
 from sr3gpu._types import Array, Shape
 from sr3gpu.backends import Backend, backend_for, on_input_device
-from sr3gpu.backends.rays import FanRays
-from sr3gpu.tomo.geometry import FanBeam, Geometry, checked_sinogram, covered_arc, image_grid
+from sr3gpu.backends.rays import FanRays, Rays
+from sr3gpu.tomo import tracing
+from sr3gpu.tomo.geometry import FanBeam, Geometry, checked_data, covered_arc, image_grid
 
-_BATCH = 128  # views to filter at once: their spectra are eight times their size
+_BATCH = 128  # lines of data to filter at once: their spectra are eight times their size
 
 
 @on_input_device
@@ -22,15 +23,18 @@ def fbp(
     shape: int | Shape | None = None,
     pixel_size: float | None = None,
 ) -> Array:
-    """The ramp-filtered back-projection of an (angle, detector) sinogram, for any set of angles."""
+    """The ramp-filtered back-projection of an (angle, detector) sinogram, for any set of angles.
+
+    A stack of (angle, row, detector) gives a slice for each row.
+    """
     shape, pixel_size = image_grid(geometry, shape, pixel_size)
-    sinogram = checked_sinogram(sinogram, geometry)
+    sinogram, shape = checked_data(sinogram, geometry, shape)
     _checks.finite(sinogram, "sinogram")
     return prepared_fbp(backend_for(sinogram), geometry, shape, pixel_size)(sinogram)
 
 
 def prepared_fbp(
-    backend: Backend, geometry: Geometry, shape: tuple[int, int], pixel_size: float
+    backend: Backend, geometry: Geometry, shape: Shape, pixel_size: float
 ) -> Callable[[Array], Array]:
     """`fbp` for one sinogram after another, unchecked."""
     # The filter's tails reach past the detector, and the image's corners need them.
@@ -39,21 +43,27 @@ def prepared_fbp(
     wider = geometry._changed(
         detectors=geometry.detectors + 2 * margin, center=geometry.center + margin
     )
-    rays = wider._rays(shape, pixel_size)
-    if isinstance(rays, FanRays):
-        rays = replace(rays, interpolating=True)
-    else:
+
+    def rays_of(geometry: Geometry) -> Rays:
+        rays = geometry._rays(shape[-2:], pixel_size)
+        if isinstance(rays, FanRays):
+            return replace(rays, interpolating=True)
         # Unlike Joseph's triangles, these sum to a constant, and so leave no moiré.
         half_width = np.full_like(rays.length, max(1, round(pixel_size / geometry.spacing)))
-        rays = replace(rays, half_width=half_width, length=1 / half_width)
-    weights = backend.from_host(_ray_weights(geometry) / geometry._pitch)
-    ramp, backproject = _ramp(backend, geometry.detectors, margin), backend.backprojector(rays)
+        return replace(rays, half_width=half_width, length=1 / half_width)
+
+    weights = _ray_weights(geometry) / geometry._pitch
+    weights = backend.from_host(weights if len(shape) == 2 else weights[:, None])
+    ramp, xp = _ramp(backend, geometry.detectors, margin), backend.xp
+    backproject = tracing.backprojector(backend, wider, shape, rays_of)
 
     def apply(sinogram: Array) -> Array:
-        views, weighted = sinogram.shape[0], sinogram * weights
-        batches = [slice(v, min(v + _BATCH, views)) for v in range(0, views, _BATCH)]
-        filtered = backend.xp.concat([ramp(weighted[batch, :]) for batch in batches])
-        return backproject(backend.contiguous(filtered), backend.empty(shape))
+        lines = xp.reshape(sinogram * weights, (-1, geometry.detectors))
+        count = lines.shape[0]
+        batches = [slice(first, min(first + _BATCH, count)) for first in range(0, count, _BATCH)]
+        filtered = xp.concat([ramp(lines[batch, :]) for batch in batches])
+        filtered = xp.reshape(backend.contiguous(filtered), wider._data_shape(shape))
+        return backproject(filtered, backend.empty(shape))
 
     return apply
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from sr3gpu import _checks
-from sr3gpu._types import Array
+from sr3gpu._types import Array, Shape
 from sr3gpu.backends import on_input_device, to_host
 from sr3gpu.backends.rays import FanRays, ParallelRays, Rays
 
@@ -19,6 +19,8 @@ MOST_TURNS = 2  # that angles span before they are more likely to be in degrees
 
 class Geometry(ABC):
     """What the two kinds of beam share."""
+
+    _slope = 0.0  # columns by which `center` moves from one row of a stack to the next
 
     def __init__(
         self, angles: Array, detectors: int, center: float | None, spacing: float, shifts: Array
@@ -40,6 +42,13 @@ class Geometry(ABC):
     @property
     def _sinogram_shape(self) -> tuple[int, int]:
         return len(self.angles), self.detectors
+
+    def _data_shape(self, shape: Shape) -> Shape:
+        """For an image or a slab of that shape."""
+        return len(self.angles), *shape[:-2], self.detectors
+
+    def _row(self, row: int) -> Self:
+        return self._changed(center=self.center + row * self._slope)
 
     @property
     def _pitch(self) -> float:
@@ -69,14 +78,14 @@ class Geometry(ABC):
         return (columns - self.center) * self.spacing
 
     def _coordinate(
-        self, shape: tuple[int, int], pixel_size: float, of_x: np.ndarray, of_y: np.ndarray
+        self, shape: Shape, pixel_size: float, of_x: np.ndarray, of_y: np.ndarray
     ) -> np.ndarray:
         """of_x·x + of_y·y in each view, as the coefficients of (1, row, column)."""
         corner = (of_y * (shape[0] - 1) - of_x * (shape[1] - 1)) / 2
         return pixel_size * np.column_stack([corner, -of_y, of_x])
 
     @abstractmethod
-    def _rays(self, shape: tuple[int, int], pixel_size: float) -> Rays: ...
+    def _rays(self, shape: Shape, pixel_size: float) -> Rays: ...
 
 
 class ParallelBeam(Geometry):
@@ -103,7 +112,7 @@ class ParallelBeam(Geometry):
     ) -> None:
         super().__init__(angles, detectors, center, spacing, shifts)
 
-    def _rays(self, shape: tuple[int, int], pixel_size: float) -> ParallelRays:
+    def _rays(self, shape: Shape, pixel_size: float) -> ParallelRays:
         cos, sin, columns_per_pixel = (
             np.cos(self.angles),
             np.sin(self.angles),
@@ -114,9 +123,8 @@ class ParallelBeam(Geometry):
         ).T.copy()
         steepness = np.maximum(np.abs(cos), np.abs(sin))
         half_width, length = steepness * columns_per_pixel, pixel_size / steepness
-        return ParallelRays(
-            shape, self.detectors, self._centers + corner, row_step, column_step, half_width, length
-        )
+        origin, size = self._centers + corner, (shape[0], shape[1])
+        return ParallelRays(size, self.detectors, origin, row_step, column_step, half_width, length)
 
 
 class FanBeam(Geometry):
@@ -159,7 +167,7 @@ class FanBeam(Geometry):
     def _distances(self, columns: np.ndarray) -> np.ndarray:
         return self.source_origin * np.sin(self._fan_angles(columns))
 
-    def _rays(self, shape: tuple[int, int], pixel_size: float) -> FanRays:
+    def _rays(self, shape: Shape, pixel_size: float) -> FanRays:
         if (radius := pixel_size * math.hypot(*shape) / 2) > 0.95 * self.source_origin:
             raise ValueError(
                 f"the image's corners, {radius:g} from the axis, reach the source at source_origin "
@@ -169,22 +177,21 @@ class FanBeam(Geometry):
         depth = self._coordinate(shape, pixel_size / self.source_origin, -sin, cos) + np.eye(3)[0]
         across = self._coordinate(shape, pixel_size / self._pitch, cos, sin)
         across += self._centers[:, None] * depth
-        return FanRays(shape, self.detectors, across, depth, pixel_size)
+        return FanRays((shape[0], shape[1]), self.detectors, across, depth, pixel_size)
 
 
-def image_grid(
-    geometry: Any, shape: Any, pixel_size: float | None
-) -> tuple[tuple[int, int], float]:
-    """The checked shape and pixel size of an image, with their defaults filled in."""
+def image_grid(geometry: Any, shape: Any, pixel_size: float | None) -> tuple[Shape, float]:
+    """The checked shape and pixel size of an image or a slab, with their defaults filled in."""
     if not isinstance(geometry, Geometry):
         raise TypeError(
             f"geometry must be a ParallelBeam or a FanBeam, not {type(geometry).__name__}"
         )
     lengths = _checks.shape(geometry.detectors if shape is None else shape, "shape")
-    if len(lengths) > 2:
-        raise ValueError(f"shape must be (rows, columns), not {lengths}")
-    if max(lengths) > LARGEST_SIDE:
-        gibibytes = 4 * lengths[0] * lengths[-1] / 2**30
+    if len(lengths) > 3:
+        raise ValueError(f"shape must be (rows, columns) or (slices, rows, columns), not {lengths}")
+    lengths = lengths * 2 if len(lengths) == 1 else lengths
+    if max(lengths[-2:]) > LARGEST_SIDE:
+        gibibytes = 4 * math.prod(lengths) / 2**30
         raise ValueError(
             f"an image of shape {lengths} needs {gibibytes:,.1f} GiB "
             f"for each copy, and is past the size limit of {LARGEST_SIDE}: use fewer, larger pixels"
@@ -196,7 +203,7 @@ def image_grid(
             f"pixel_size {pixel_size:g} is over 1000 times off the detector's pitch of {pitch:g}: "
             "give both in the same unit"
         )
-    return (lengths[0], lengths[-1]), pixel_size
+    return lengths, pixel_size
 
 
 def covered_arc(angles: np.ndarray, period: float) -> tuple[float, float]:
@@ -233,6 +240,22 @@ def checked_sinogram(sinogram: Array, geometry: Geometry) -> Array:
             f"sinogram has shape {given}, but the geometry has (angles, detectors) = {wanted}{hint}"
         )
     return sinogram
+
+
+def checked_data(data: Array, geometry: Geometry, shape: Shape) -> tuple[Array, Shape]:
+    """A sinogram or a stack of them, and the shape of its image or slab."""
+    data = _checks.real_array(data, "sinogram")
+    if data.ndim != 3 and len(shape) == 2:
+        return checked_sinogram(data, geometry), shape
+    given = tuple(data.shape)
+    shape = shape if len(shape) == 3 else (max(given[1], 1), *shape)
+    if given != (wanted := geometry._data_shape(shape)):
+        is_swapped = given[1:] == geometry._sinogram_shape
+        raise ValueError(
+            f"the stack has shape {given}, but (angles, rows, detectors) should be {wanted}"
+            + ": swap its first two axes" * is_swapped
+        )
+    return data, shape
 
 
 @on_input_device

@@ -1,17 +1,19 @@
 """How well an image made from most of the views predicts the others."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sr3gpu._types import Array
 from sr3gpu.backends import backend_for, to_host
 from sr3gpu.regularizers import L2, L21
 from sr3gpu.solvers.driver import Driver
 from sr3gpu.solvers.result import Result
 from sr3gpu.tomo.coarse import Level
-from sr3gpu.tomo.total_variation import Start, TotalVariation
+from sr3gpu.tomo.total_variation import Prior, Start, TotalVariation
 
 _EVERY = 5  # one view in this many is held out
 _GROWTH = 0.75  # λ grows as the root of the views against noise, and in proportion against bias
@@ -21,6 +23,7 @@ _RAMP_POWER = 1.5
 # A trial must settle well within the image's own error, which grows as the views get sparser.
 _SETTLED, _ROUGHEST = 4e-3, 2e-2
 _FIRST_STEPS, _LATER_STEPS = 30, 5  # at most; a warm start has little way to go
+_FLAT = 1e-4  # a relative fall in the held-out error that is not worth another trial
 
 
 class Score(NamedTuple):
@@ -42,44 +45,64 @@ class Score(NamedTuple):
     variation: float
 
 
-class HeldOut:
-    """Scores one λ after another, each from the best image so far.
+class Split:
+    """A scan's views, as those that are fitted and the others.
 
     Attributes:
         count: Of the views that are held out.
+        share: Of a λ for all views, that suits those which are `seen`.
+        driver: For a trial from a cold start.
     """
 
-    def __init__(self, level: Level, bounds: tuple[Any, Any] | None) -> None:
+    def __init__(self, level: Level) -> None:
         A = level.projector
         ranks = np.argsort(np.argsort(A.geometry.angles, kind="stable"))
         self._is_seen = seen = ranks % _EVERY != _EVERY // 2
         unseen = ranks[~seen]
-        self.count, self._share = len(unseen), float(np.mean(seen)) ** _GROWTH
-        self._seen = level.views(np.flatnonzero(seen))
-        self._problem = TotalVariation(self._seen.projector, bounds)
-        self._judge = _Judge(level.views(np.argsort(ranks)[np.r_[unseen, unseen - 1]]))
-        tol = min(_SETTLED * math.sqrt(max(max(A.in_shape) / len(ranks), 1)), _ROUGHEST)
-        self._driver = Driver("lam", tol, _FIRST_STEPS, warns=False, by_distance=True)
+        self.count, self.share = len(unseen), float(np.mean(seen)) ** _GROWTH
+        self.seen = level.views(np.flatnonzero(seen))
+        self.judge = _Judge(level.views(np.argsort(ranks)[np.r_[unseen, unseen - 1]]))
+        tol = min(_SETTLED * math.sqrt(max(max(A.in_shape[-2:]) / len(ranks), 1)), _ROUGHEST)
+        self.driver = Driver("lam", tol, _FIRST_STEPS, warns=False, by_distance=True)
+
+    def start_for_all_views(self, start: Start) -> Start:
+        """The held-out views exert no force yet."""
+        if start.force is None:
+            return start
+        force = _views(start.force, np.maximum(np.cumsum(self._is_seen) - 1, 0))
+        return Start(start.x, force * backend_for(force).from_host(self._is_seen[:, None]))
+
+    def start_for_seen_views(self, start: Start) -> Start:
+        if start.force is None:
+            return start
+        return Start(start.x, _views(start.force, np.flatnonzero(self._is_seen)))
+
+
+def _views(data: Array, numbers: np.ndarray) -> Array:
+    backend = backend_for(data)
+    return backend.xp.take(data, backend.xp.asarray(numbers, device=backend.device), axis=0)
+
+
+class HeldOut:
+    """Scores one λ after another, each from the best image so far."""
+
+    def __init__(self, level: Level, bounds: tuple[Any, Any] | None) -> None:
+        self.split = split = Split(level)
+        self._problem, self._driver = TotalVariation(split.seen.projector, bounds), split.driver
         self._least_error, self._best_lam, self._best = math.inf, 1.0, Start()
 
     def __call__(self, lam: float) -> Score:
-        data, start = (self._seen.sinogram, self._seen.weights), self._start(lam)
-        result = self._problem.solve(*data, self._share * lam, self._driver, start=start)
+        split, start = self.split, self._start(lam)
+        prior = Prior(split.share * lam)
+        result = self._problem.solve(*split.seen.data, prior, self._driver, start=start)
         self._driver = replace(self._driver, max_iter=_LATER_STEPS)
-        score = self._judge(result)
+        score = split.judge(result)
         if score.error < self._least_error:
-            self._least_error, self._best_lam = score.error, lam
-            self._best = Start(result.x, result._force)
+            self._least_error, self._best_lam, self._best = score.error, lam, Start.at(result)
         return score
 
     def start_for_all_views(self, lam: float) -> Start:
-        """The held-out views exert no force yet."""
-        x, force = self._start(lam)
-        if force is None:
-            return Start(x)
-        backend, seen = backend_for(force), self._is_seen
-        rows = backend.xp.asarray(np.maximum(np.cumsum(seen) - 1, 0), device=backend.device)
-        return Start(x, backend.xp.take(force, rows, axis=0) * backend.from_host(seen[:, None]))
+        return self.split.start_for_all_views(self._start(lam))
 
     def _start(self, lam: float) -> Start:
         """The force follows λ only in part, since much of it is noise that no λ would fit."""
@@ -100,8 +123,15 @@ class _Judge:
         self._gains = np.sqrt(ramp / ramp.mean())
         self._size = np.sum(self._filtered(self._roots * self._data)[0] ** 2) or 1
 
+    def misfit(self, x: Array) -> np.ndarray:
+        """Of the held-out views, weighted and ramp-filtered."""
+        return self._filtered(self._misfits(x))[0]
+
+    def _misfits(self, x: Array) -> np.ndarray:
+        return self._roots * (to_host(self._A @ x) - self._data)
+
     def __call__(self, result: Result) -> Score:
-        misfits = self._roots * (to_host(self._A @ result.x) - self._data)
+        misfits = self._misfits(result.x)
         misfit, weight = self._filtered(misfits)[0], np.mean(self._roots**2)
         # Uneven weights inflate one or the other, by a few bright rays or by λ's own misfit.
         forces = self._roots * misfits, np.sqrt(weight) * misfits
@@ -116,3 +146,15 @@ class _Judge:
         from scipy.fft import dct
 
         return np.split(self._gains * dct(views, norm="ortho"), 2)
+
+
+def lowest(error: Callable[[int], float], rungs: range) -> float:
+    """Where `error` is least: the vertex of a parabola, after a walk downhill from 0."""
+    rung, step = 0, 1 if error(1) < error(0) else -1
+    while rung + step in rungs and error(rung + step) < (1 - _FLAT) * error(rung):
+        rung += step
+    if rung in (rungs[0], rungs[-1]):
+        return rung
+    below, middle, above = (error(rung + k) for k in (-1, 0, 1))
+    bend = below - 2 * middle + above
+    return rung + (min(max((below - above) / (2 * bend), -1), 1) if bend > 0 else 0)

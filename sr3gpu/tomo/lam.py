@@ -1,8 +1,7 @@
 """The weight λ, chosen from the data."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,14 @@ from sr3gpu.regularizers import L21
 from sr3gpu.solvers.driver import Driver
 from sr3gpu.tomo.coarse import Level
 from sr3gpu.tomo.corrections.statistics import spread
-from sr3gpu.tomo.held_out import HeldOut, Score
+from sr3gpu.tomo.held_out import HeldOut, Score, lowest
 from sr3gpu.tomo.projector import Projector
-from sr3gpu.tomo.total_variation import Start, TotalVariation
+from sr3gpu.tomo.total_variation import Prior, Start, TotalVariation
 
 RULES = ("auto", "pareto")
 
 _RATIO = 2.0  # between one trial λ and the next
 _MOST_TRIALS = 14
-_FLAT = 1e-4  # a relative fall in the held-out error that is not worth another trial
 # λ as a multiple of the pull on a pixel, measured on phantoms with a known truth.
 _AGAINST_NOISE, _AGAINST_BIAS = 1.1, 0.7
 _HIDDEN = 1.38  # the power of that rise, since an image hides more bias the more it has fitted
@@ -50,6 +48,7 @@ class LamCurve:
     lams: np.ndarray
     errors: np.ndarray
     variations: np.ndarray
+    _rise: float = field(default=1.0, repr=False)  # of `lam` over what held-out views would have
 
 
 def choose_lam(level: Level, rule: str, bounds: tuple[Any, Any] | None) -> tuple[LamCurve, Start]:
@@ -61,6 +60,16 @@ def choose_lam(level: Level, rule: str, bounds: tuple[Any, Any] | None) -> tuple
     held_out = HeldOut(level, bounds)
     curve = _cross_validate(level, held_out)
     return curve, held_out.start_for_all_views(curve.lam)
+
+
+def choose_lam_for_rows(
+    levels: list[Level], rule: str, bounds: tuple[Any, Any] | None
+) -> tuple[LamCurve, Start]:
+    """The median of their choices. A single row also leaves a start."""
+    if len(levels) == 1:
+        return choose_lam(levels[0], rule, bounds)
+    curves = [choose_lam(level, rule, bounds)[0] for level in levels]
+    return sorted(curves, key=lambda curve: curve.lam)[len(curves) // 2], Start()
 
 
 def nonnegativity_helps(level: Level, lam: float) -> bool:
@@ -87,19 +96,22 @@ def _cross_validate(level: Level, held_out: HeldOut) -> LamCurve:
             scores[rung] = held_out(guess * _RATIO**rung)
         return scores[rung]
 
-    farthest = min(held_out.count, _MOST_TRIALS)  # a few views may be badly placed
-    best = _lowest(lambda rung: score(rung).error, range(-farthest, farthest + 1))
+    count = held_out.split.count
+    farthest = min(count, _MOST_TRIALS)  # a few views may be badly placed
+    best = lowest(lambda rung: score(rung).error, range(-farthest, farthest + 1))
     tried = sorted(scores)
     columns = zip(*(scores[rung] for rung in tried), strict=True)
     at_best = Score(*(float(np.interp(best, tried, column)) for column in columns))
-    best += math.log(_rise_against_bias(at_best, guess * _RATIO**best, A), _RATIO)
-    best = min(best, farthest) * held_out.count**3 / (held_out.count**3 + _PERSUASIVE**3)
+    risen = best + math.log(_rise_against_bias(at_best, guess * _RATIO**best, A), _RATIO)
+    trust = count**3 / (count**3 + _PERSUASIVE**3)
+    best, unrisen = trust * min(risen, farthest), trust * best
     if best > tried[-1]:
         score(math.ceil(best))  # so that the curve spans the choice
 
     rungs = np.array(sorted(scores))
     errors, variations = np.array([(scores[k].error, scores[k].variation) for k in rungs]).T
-    return LamCurve("auto", guess * _RATIO**best, guess * _RATIO**rungs, errors, variations)
+    lam, rise = guess * _RATIO**best, _RATIO ** (best - unrisen)
+    return LamCurve("auto", lam, guess * _RATIO**rungs, errors, variations, rise)
 
 
 def _rise_against_bias(score: Score, lam: float, A: Projector) -> float:
@@ -124,18 +136,6 @@ def _pull_of_a_ray(A: Projector) -> float:
     return float(A.pixel_size**1.5 / A.geometry._pitch**0.5)
 
 
-def _lowest(error: Callable[[int], float], rungs: range) -> float:
-    """Where `error` is least: the vertex of a parabola, after a walk downhill from 0."""
-    rung, step = 0, 1 if error(1) < error(0) else -1
-    while rung + step in rungs and error(rung + step) < (1 - _FLAT) * error(rung):
-        rung += step
-    if rung in (rungs[0], rungs[-1]):
-        return rung
-    below, middle, above = (error(rung + k) for k in (-1, 0, 1))
-    bend = below - 2 * middle + above
-    return rung + (min(max((below - above) / (2 * bend), -1), 1) if bend > 0 else 0)
-
-
 def _noise(level: Level) -> float:
     """The spread of the noise times its weight, from third differences along the detector."""
     views = len(level.projector.geometry.angles)
@@ -152,10 +152,10 @@ def _pareto_corner(level: Level, bounds: tuple[Any, Any] | None) -> LamCurve:
     level, backend = _coarse(level), backend_for(level.sinogram)
     if bounds is not None and any(getattr(side, "ndim", 0) for side in bounds):
         bounds = None  # they vary over the image, and so do not fit the coarse grid
-    problem, data = TotalVariation(level.projector, bounds), (level.sinogram, level.weights)
+    problem, data = TotalVariation(level.projector, bounds), level.data
     lams, image, points = 4 * problem.strong_lam(*data) / 2.0 ** np.arange(_MOST_TRIALS), None, []
     for lam in lams:
-        result = problem.solve(*data, lam, _BRIEFLY, start=Start(image))
+        result = problem.solve(*data, Prior(lam), _BRIEFLY, start=Start(image))
         image = result.x
         misfit = backend.norm(level.weighted(level.projector @ image - level.sinogram))
         points.append((float(L21(1)(result.y)), float(misfit)))

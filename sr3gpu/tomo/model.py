@@ -5,7 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from sr3gpu._types import Array
+from sr3gpu._types import Array, Shape
 from sr3gpu.backends import Backend
 from sr3gpu.operators import Gradient, Model
 from sr3gpu.tomo.fbp import prepared_fbp
@@ -16,9 +16,7 @@ _TRIANGLE = 0.85
 _FAINT = 1e-2  # the share of the mean weight below which a datum is mostly filled in
 
 
-def projector_model(
-    backend: Backend, geometry: Geometry, shape: tuple[int, int], pixel_size: float
-) -> Model:
+def projector_model(backend: Backend, geometry: Geometry, shape: Shape, pixel_size: float) -> Model:
     # The middle pixel's response is 0.75 at itself, and falls as 1/distance.
     unit = len(geometry.angles) * pixel_size**3 / geometry._pitch
     grid = backend, geometry, shape, pixel_size
@@ -28,8 +26,8 @@ def projector_model(
         return prepared()(sinogram if weights is None else _filled(backend, sinogram, weights))
 
     return Model(
-        response=lambda: backend.from_host(_response(geometry, max(shape), pixel_size)),
-        largest=math.sqrt(unit * max(0.47 * math.sqrt(math.prod(shape)), 0.75)),
+        response=lambda: backend.from_host(_response(geometry, max(shape[-2:]), pixel_size)),
+        largest=math.sqrt(unit * max(0.47 * math.sqrt(math.prod(shape[-2:])), 0.75)),
         typical=math.sqrt(unit * 0.75),
         guess=guess,
         trusted=partial(_field_of_view, *grid),
@@ -72,13 +70,13 @@ def _filled(backend: Backend, sinogram: Array, weights: Array) -> Array:
     return xp.where(weights < faint, around, sinogram)
 
 
-def _field_of_view(
-    backend: Backend, geometry: Geometry, shape: tuple[int, int], pixel_size: float
-) -> Array:
+def _field_of_view(backend: Backend, geometry: Geometry, shape: Shape, pixel_size: float) -> Array:
     """The disc through which every line is measured, as far as the views go. That is the whole
     image if the axis misses the detector."""
     reaches = geometry._distances(np.array([-0.5, geometry.detectors - 0.5])) * [-1, 1]
     full_turn = is_full_turn(geometry.angles)
     radius = (max if full_turn else min)(reaches) / pixel_size if min(reaches) > 0 else math.inf
-    y, x = (backend.from_host(k**2) for k in np.ix_(*(np.arange(n) - (n - 1) / 2 for n in shape)))
-    return backend.xp.astype(x + y <= max(float(radius), 1) ** 2, backend.dtype)
+    offsets = np.ix_(*(np.arange(n) - (n - 1) / 2 for n in shape[-2:]))
+    y, x = (backend.from_host(offset**2) for offset in offsets)
+    disc = backend.xp.astype(x + y <= max(float(radius), 1) ** 2, backend.dtype)
+    return backend.copy(backend.xp.broadcast_to(disc, shape), backend.empty(shape))

@@ -3,11 +3,13 @@
 from dataclasses import replace
 from functools import cache, partial
 
-from sr3gpu._types import Shape
+from sr3gpu._types import Array, Shape
 from sr3gpu.backends import Backend
-from sr3gpu.operators import BoundOperator
+from sr3gpu.backends.rays import Rays
+from sr3gpu.operators import BoundOperator, LinearOperator
 from sr3gpu.operators.base import BuiltInOperator
 from sr3gpu.operators.symbols import impulse_symbol
+from sr3gpu.tomo import tracing
 from sr3gpu.tomo.geometry import Geometry, image_grid
 from sr3gpu.tomo.model import projector_model
 
@@ -17,7 +19,8 @@ class Projector(BuiltInOperator):
 
     Args:
         shape: The image's (rows, columns), or one number for a square. By default there are as
-            many of each as the geometry has detectors.
+            many of each as the geometry has detectors. With (slices, rows, columns), the data is a
+            stack of (angle, slice, detector). ``A @ volume`` and ``A.T @ stack`` work either way.
         pixel_size: In the unit of the geometry's spacing; by default the pitch at the axis.
     """
 
@@ -28,13 +31,23 @@ class Projector(BuiltInOperator):
         pixel_size: float | None = None,
     ) -> None:
         shape, self.pixel_size = image_grid(geometry, shape, pixel_size)
-        super().__init__(shape, geometry._sinogram_shape)
-        self.geometry, self._rays = geometry, geometry._rays(shape, self.pixel_size)
+        super().__init__(shape, geometry._data_shape(shape))
+        self.geometry, self._rays = geometry, geometry._rays(shape[-2:], self.pixel_size)
+
+    def _taking(self, shape: Shape, is_adjoint: bool) -> LinearOperator:
+        if (len(shape), len(self.in_shape)) != (3, 2) or 0 in shape:
+            return self
+        return Projector(self.geometry, (shape[is_adjoint], *self.in_shape), self.pixel_size)
 
     def _bind(self, backend: Backend, name: str) -> BoundOperator:
+        def rays_of(geometry: Geometry) -> Rays:
+            return geometry._rays(self.in_shape[-2:], self.pixel_size)
+
         # Each direction builds its tables when it is first used, as `A @ x` needs only one.
-        forward = cache(partial(backend.projector, self._rays))
-        adjoint = cache(partial(backend.backprojector, self._rays))
+        forward, adjoint = (
+            cache(partial(build, backend, self.geometry, self.in_shape, rays_of))
+            for build in (tracing.projector, tracing.backprojector)
+        )
         bound = BoundOperator(
             backend,
             lambda x, out: forward()(x, out),
@@ -42,5 +55,13 @@ class Projector(BuiltInOperator):
             self.in_shape,
             self.out_shape,
         )
-        model = projector_model(backend, self.geometry, self._rays.image_shape, self.pixel_size)
-        return replace(bound, symbol=partial(impulse_symbol, bound), model=model)
+
+        def symbol(lengths: Shape) -> Array:
+            """That of a slab is a slice's, whatever the frequency across slices."""
+            if len(lengths) == 2:
+                return impulse_symbol(bound, lengths)
+            one = Projector(self.geometry, self.in_shape[1:], self.pixel_size)
+            return impulse_symbol(one._bind(backend, name), lengths[1:])
+
+        model = projector_model(backend, self.geometry, self.in_shape, self.pixel_size)
+        return replace(bound, symbol=symbol, model=model)

@@ -1,7 +1,10 @@
-"""A sinogram to an image, by total-variation regularisation."""
+"""A sinogram to an image, or a stack to a volume, by total-variation regularisation."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from sr3gpu import _checks
 from sr3gpu._types import Array, Shape
@@ -9,13 +12,14 @@ from sr3gpu.backends import backend_for, on_input_device, to_host
 from sr3gpu.solvers.arguments import checked_weights
 from sr3gpu.solvers.driver import Callback, Driver
 from sr3gpu.solvers.result import Result, Status
+from sr3gpu.tomo import priors, telling
 from sr3gpu.tomo.coarse import Level
 from sr3gpu.tomo.corrections.statistics import filled
 from sr3gpu.tomo.fbp import fbp
-from sr3gpu.tomo.geometry import Geometry, checked_sinogram
-from sr3gpu.tomo.lam import RULES, LamCurve, choose_lam
+from sr3gpu.tomo.geometry import Geometry, checked_data, image_grid
+from sr3gpu.tomo.lam import RULES, LamCurve, choose_lam, choose_lam_for_rows
 from sr3gpu.tomo.projector import Projector
-from sr3gpu.tomo.total_variation import Start, TotalVariation
+from sr3gpu.tomo.total_variation import COLD, Prior, Start, TotalVariation
 
 METHODS = ("sr3", "admm", "fbp")
 MAX_ITER = 2000
@@ -28,10 +32,13 @@ def default_driver(method: str, max_iter: int = MAX_ITER, **options: Any) -> Dri
 
 @dataclass(frozen=True, kw_only=True)
 class Reconstruction(Result):
-    """A `Result` whose `x` is the image, with the `lam` that made it and any curve behind that."""
+    """A `Result` whose `x` is the image or volume, with the `lam`, `across_slices` and `edges` that
+    made it, and any curve behind the λ for one slice."""
 
     lam: float | None
     lam_curve: LamCurve | None = field(default=None, repr=False)
+    across_slices: bool = False
+    edges: str = "plain"
 
 
 @on_input_device
@@ -43,6 +50,9 @@ def reconstruct(
     pixel_size: float | None = None,
     method: str = "sr3",
     *,
+    across_slices: str = "auto",
+    edges: str | None = None,
+    row_spacing: float | None = None,
     bounds: tuple[Any, Any] | None = None,
     weights: Array | None = None,
     x0: Array | None = None,
@@ -54,44 +64,106 @@ def reconstruct(
     """Minimise ½‖Ax − b‖² + λ·(isotropic TV), relaxed so little that the picture does not suffer.
 
     Args:
-        sinogram: Line integrals, (angle, detector). The solve stays in its namespace and dtype.
+        sinogram: Line integrals, (angle, detector), or a stack of (angle, row, detector), which is
+            solved whole. The solve stays in its namespace and dtype.
         lam: The weight λ of the total variation. By default it is chosen by cross-validation over
             the views; ``"pareto"`` takes the corner of the Pareto curve instead.
         shape: As for `Projector`, like `pixel_size`.
         method: ``"sr3"``; ``"admm"`` for no relaxation at all; or ``"fbp"`` for filtered
             back-projection, which needs no λ.
+        across_slices: ``"on"`` or ``"off"``: whether a stack's total variation is taken in 3-D.
+            With ``"auto"`` and the default `lam`, held-out views decide; with any other it is off.
+        edges: ``"sharp"`` solves again with less weight on the edges, and ``"plain"`` does not.
+            ``"auto"`` is as above, and is the default for a stack; for a sinogram it is plain.
+        row_spacing: The detector's pitch along the axis, if it is not the geometry's `spacing`.
         tol: As for `sr3`. By default the run stops once the field of view is within about 1% of
             the minimiser, which takes far fewer steps.
 
     The other arguments are those of `sr3`.
     """
     _checks.choice(method, "method", METHODS)
-    A = Projector(geometry, shape, pixel_size)
-    sinogram = checked_sinogram(sinogram, geometry)
-    backend = backend_for(sinogram)
+    shape, pixel_size = image_grid(geometry, shape, pixel_size)
+    sinogram, shape = checked_data(sinogram, geometry, shape)
+    A, backend = Projector(geometry, shape, pixel_size), backend_for(sinogram)
+    edges = edges or ("auto" if len(shape) == 3 else "plain")
+    priors.check_options(across_slices, edges, method)
+    aspect = (
+        1
+        if row_spacing is None
+        else _checks.positive(row_spacing, "row_spacing") / geometry.spacing
+    )
     if weights is not None:
         weights = checked_weights(backend, weights, A.out_shape)
         sinogram = backend.xp.where(weights > 0, sinogram, backend.scalar(0))
     _checks.finite(sinogram, "sinogram")
+    level = Level(A, sinogram, weights)
     if method == "fbp":
-        if bounds is not None:
-            raise ValueError("bounds cannot be used with the method fbp: clip its image instead")
-        if weights is not None:
-            sinogram = backend.from_host(filled(to_host(sinogram), to_host(weights > 0)))
-        image = fbp(sinogram, geometry, shape, pixel_size)
-        return Reconstruction(
-            x=image, status=Status.CONVERGED, iterations=0, inner_iterations=0, history={}, lam=None
-        )
+        return _by_fbp(level, bounds)
 
-    curve, start = None, Start()
     driver = default_driver(method, max_iter, callback=callback, progress=progress)
     if tol is not None:
         driver = replace(driver, tol=tol, by_distance=False)
-    if lam is None or isinstance(lam, str):
-        _checks.choice(lam or "auto", "lam", RULES)
-        curve, start = choose_lam(Level(A, sinogram, weights), lam or "auto", bounds)
-        lam = curve.lam
+    rule = "auto" if lam is None else lam
+    if isinstance(rule, str):
+        _checks.choice(rule, "lam", RULES)
+    else:
+        rule = _checks.nonnegative(rule, "lam")
+    options = priors.Options(across_slices, edges, aspect * geometry._pitch / pixel_size)
+    prior, curve, start = _choose(level, rule, options.settled(rule, math.prod(shape[:-2])), bounds)
     result = TotalVariation(A, bounds).solve(
-        sinogram, weights, lam, driver, method=method, start=start if x0 is None else Start(x0)
+        *level.data, prior, driver, method=method, start=start if x0 is None else Start(x0)
     )
-    return Reconstruction(**vars(result), lam=float(lam), lam_curve=curve)
+    return Reconstruction(
+        **vars(result),
+        lam=prior.lam,
+        lam_curve=curve,
+        across_slices=prior.row_spacing is not None,
+        edges="sharp" if prior.is_sharp else "plain",
+    )
+
+
+def _by_fbp(level: Level, bounds: tuple[Any, Any] | None) -> Reconstruction:
+    if bounds is not None:
+        raise ValueError("bounds cannot be used with the method fbp: clip its image instead")
+    A, (data, weights) = level.projector, level.data
+    if weights is not None:
+        views, detectors = A.geometry._sinogram_shape
+        rows = (
+            to_host(a).reshape(views, -1, detectors).swapaxes(0, 1) for a in (data, weights > 0)
+        )
+        mended = np.stack(list(map(filled, *rows)), axis=1)
+        data = backend_for(data).from_host(mended.reshape(A.out_shape))
+    image = fbp(data, A.geometry, A.in_shape, A.pixel_size)
+    return Reconstruction(
+        x=image, status=Status.CONVERGED, iterations=0, inner_iterations=0, history={}, lam=None
+    )
+
+
+def _choose(
+    level: Level, rule: float | str, options: priors.Options, bounds: tuple[Any, Any] | None
+) -> tuple[Prior, LamCurve | None, Start]:
+    """As a volume's survey does, on a few rows. A single one leaves a start for the solve."""
+    if not isinstance(rule, str):
+        return priors.choose_prior(rule, options, bounds, lambda: (level, COLD))[0], None, COLD
+    if level.sinogram.ndim == 2:
+        curve, start = choose_lam(level, rule, bounds)
+        return priors.choose_prior(curve, options, bounds, lambda: (level, start))[0], curve, start
+
+    if bounds is not None and any(getattr(side, "ndim", 0) for side in bounds):
+        bounds = None  # they may vary over the volume, and so do not fit a part of it
+    all_rows, rows = range(level.sinogram.shape[1]), _typical_rows(level)
+    curve, start = choose_lam_for_rows([level.rows(row) for row in rows], rule, bounds)
+
+    def sample() -> tuple[Level, Start]:
+        if options.across_slices == "off":
+            return level.rows(rows[0]), start
+        chosen = telling.trial_rows(rows[0], all_rows)
+        return level.rows(slice(chosen.start, chosen.stop)), COLD
+
+    return priors.choose_prior(curve, options, bounds, sample)[0], curve, COLD
+
+
+def _typical_rows(level: Level) -> list[int]:
+    views, rows = telling.probes(level.sinogram.shape[0], range(level.sinogram.shape[1]))
+    scores = telling.structure(to_host(level.sinogram[views, :: rows.step, :]))
+    return telling.typical_rows(dict(zip(rows, scores, strict=True)))

@@ -7,7 +7,7 @@ import pytest
 
 import sr3gpu as sg
 from sr3gpu.backends import Backend, backend_for
-from sr3gpu.backends.records import Clamp
+from sr3gpu.backends.records import Clamp, Differences
 from sr3gpu.solvers.arguments import regularized
 from sr3gpu.solvers.denoiser import Denoiser
 from tests.support.oracles import relative_error
@@ -20,6 +20,7 @@ def random_work(backend, seed, context):
     rng, xp = np.random.default_rng(seed), backend.xp
     images = [backend.from_host(rng.standard_normal(SHAPE)) for _ in range(4)]
     fields = [backend.from_host(rng.standard_normal((2, *SHAPE))) for _ in range(2)]
+    along = Differences((0, 1), (1.0, 1.0))
     scalars = [backend.scalar(0.5), backend.scalar(-0.3)]
     smooth = backend.cosine_filter(backend.from_host(rng.random((20, 32))), SHAPE)
     with context():
@@ -30,9 +31,9 @@ def random_work(backend, seed, context):
                 case 0:
                     images[k] = backend.axpby(s, images[i], 0.7, images[j], images[k])
                 case 1:
-                    fields[f] = backend.gradient(images[i], fields[f])
+                    fields[f] = backend.gradient(images[i], along, fields[f])
                 case 2:
-                    images[k] = backend.gradient_adjoint(fields[f], images[k])
+                    images[k] = backend.gradient_adjoint(fields[f], along, images[k])
                 case 3:
                     fields[g] = backend.clamp(fields[f], Clamp(1.0, 1 + int(i) % 2), fields[g])
                 case 4:

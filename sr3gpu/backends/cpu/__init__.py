@@ -12,6 +12,7 @@ from sr3gpu.backends.cpu import (
     ball,
     clamping,
     cosine,
+    denoising,
     differences,
     fan_beam,
     parallel_beam,
@@ -22,7 +23,7 @@ from sr3gpu.backends.cpu import (
 from sr3gpu.backends.cpu.padding import aligned_array
 from sr3gpu.backends.cpu.threads import in_parallel, thread_count
 from sr3gpu.backends.rays import FanRays, Rays
-from sr3gpu.backends.records import Clamp, LsqrScalars, PowerLaw, Threshold
+from sr3gpu.backends.records import Clamp, Denoising, Differences, LsqrScalars, PowerLaw, Steps, Threshold
 from sr3gpu.backends.reference import Backend
 
 
@@ -131,24 +132,22 @@ class CpuBackend(Backend):
         return ball.ball_threshold(v.ravel(), radius, guess)
 
     def clamp(self, v: Array, clamp: Clamp, out: Array) -> Array:
-        self._clamping(clamping.clamp, clamp, v, clamp.radius, out)
+        self._clamping(clamping.clamp, clamp, v, out)
         return out
 
     def clamped_dot(self, v: Array, t: Scalar, d: Array, clamp: Clamp) -> Scalar:
-        return self._real(
-            sum(self._clamping(clamping.clamped_dot, clamp, v, float(t), d, clamp.radius))
-        )
+        return self._real(sum(self._clamping(clamping.clamped_dot, clamp, v, float(t), d)))
 
     def split_update(
         self, v: Array, y: Array, u: Array, alpha: float, clamp: Clamp
     ) -> tuple[Array, Array, Array]:
-        self._clamping(clamping.split_update, clamp, v, y, u, alpha, clamp.radius)
+        self._clamping(clamping.split_update, clamp, v, y, u, alpha)
         return v, y, u
 
     def reflect(
         self, Lx: Array, state: Array, alpha: float, clamp: Clamp, share: float
     ) -> tuple[Array, Array]:
-        self._clamping(clamping.reflect, clamp, Lx, state, alpha, clamp.radius, share)
+        self._clamping(clamping.reflect, clamp, Lx, state, alpha, share)
         return Lx, state
 
     def _clamping(self, loop: Any, clamp: Clamp, *args: Array | float) -> list[float]:
@@ -157,7 +156,8 @@ class CpuBackend(Backend):
             arg.reshape(members, -1) if isinstance(arg, np.ndarray) else self._real(arg)
             for arg in args
         ]
-        return in_parallel(loop, ready[0].shape[1], *ready, cost=3 * members)
+        radii = self._real(clamp.radius), None if clamp.weights is None else clamp.weights.ravel()
+        return in_parallel(loop, ready[0].shape[1], *radii, *ready, cost=3 * members)
 
     def bidiagonalize(
         self, product: Array, alpha: Scalar, u: Array, beta: Scalar
@@ -170,22 +170,22 @@ class CpuBackend(Backend):
         in_parallel(vectors.lsqr_advance, x.size, x.ravel(), w.ravel(), v.ravel(), *weights)
         return x, w
 
-    def gradient(self, x: Array, out: Array) -> Array:
-        lengths, lines, stacked = _as_lines(x, out)
-        in_parallel(
-            differences.gradient, len(lines), lengths, lines, stacked, cost=stacked[:, 0].size
-        )
+    def gradient(self, x: Array, along: Differences, out: Array) -> Array:
+        self._on_lines(differences.gradient, x.shape, along, x, out)
         return out
 
-    def gradient_adjoint(self, g: Array, out: Array) -> Array:
-        lengths, lines, stacked = _as_lines(out, g)
-        cost = stacked[:, 0].size
-        in_parallel(differences.gradient_adjoint, len(lines), lengths, stacked, lines, cost=cost)
+    def gradient_adjoint(self, g: Array, along: Differences, out: Array) -> Array:
+        self._on_lines(differences.gradient_adjoint, out.shape, along, g, out)
         return out
+
+    def _on_lines(self, loop: Any, shape: Shape, along: Differences, *arrays: Array) -> None:
+        layout, count = differences.line_layout(shape, along, self.dtype), math.prod(shape[:-1])
+        lines = (a.reshape(*a.shape[: -len(shape)], count, shape[-1]) for a in arrays)
+        in_parallel(loop, count, *layout, *lines, cost=len(along.axes) * shape[-1])
 
     def cosine_filter(self, gains: Array, shape: Shape) -> Map:
         gains = self.contiguous(gains)
-        if gains.ndim == len(shape) and cosine.suits(gains.shape):
+        if cosine.suits(gains.shape):
             return cosine.cosine_filter(gains, shape)
         axes = range(-gains.ndim, 0)
 
@@ -197,6 +197,11 @@ class CpuBackend(Backend):
             return out if np.may_share_memory(filtered, out) else self.copy(filtered, out)
 
         return apply
+
+    def denoising_steps(self, gains: Array, shape: Shape, terms: Denoising) -> Steps | None:
+        if terms.clamp.members < len(terms.along.axes):
+            return None
+        return denoising.denoising_steps(self.cosine_filter(gains, shape), shape, self.dtype, terms)
 
     def convolve_rows(self, x: Array, gains: Array) -> Array:
         length, workers = 2 * (len(gains) - 1), _fft_workers(x)
@@ -225,8 +230,3 @@ class CpuBackend(Backend):
 
 def _fft_workers(x: Array) -> int:
     return thread_count() if x.size > 1 << 16 else 1
-
-
-def _as_lines(x: Array, gradient: Array) -> tuple[Array, Array, Array]:
-    lines = x.reshape(-1, x.shape[-1])
-    return np.array(x.shape[:-1], np.intp), lines, gradient.reshape(x.ndim, *lines.shape)

@@ -11,16 +11,20 @@ from sr3gpu.backends.cpu.threads import compiled, compiled_sum
 
 
 @compiled
-def _to_factors(squares: Array, radius: float) -> None:
-    """Replace each squared norm by the factor that brings its group within the radius."""
+def to_factors(squares: Array, radius: float, weights: Array | None, first: int) -> None:
+    """Replace each squared norm by the factor that brings its group within its radius."""
     one = squares.dtype.type(1)
     for i in range(squares.size):
-        norm = np.sqrt(squares[i])
-        squares[i] = one if norm <= radius else radius / norm
+        norm, limit = np.sqrt(squares[i]), radius
+        if weights is not None:
+            limit *= weights[np.uintp(first + i)]  # a signed index would make this a gather
+        squares[i] = one if norm <= limit else limit / norm
 
 
 @compiled
-def clamp(start: int, stop: int, v: Array, radius: float, out: Array) -> None:
+def clamp(
+    start: int, stop: int, radius: float, weights: Array | None, v: Array, out: Array
+) -> None:
     tile, zero = np.empty(TILE, v.dtype), v.dtype.type(0)
     for first in range(start, stop, TILE):
         factors = tile[: min(TILE, stop - first)]
@@ -28,7 +32,7 @@ def clamp(start: int, stop: int, v: Array, radius: float, out: Array) -> None:
             entries = v[member, first:]
             for i in range(factors.size):
                 factors[i] = (factors[i] if member else zero) + entries[i] * entries[i]
-        _to_factors(factors, radius)
+        to_factors(factors, radius, weights, first)
         for member in range(len(v)):
             entries, clamped = v[member, first:], out[member, first:]
             for i in range(factors.size):
@@ -36,7 +40,9 @@ def clamp(start: int, stop: int, v: Array, radius: float, out: Array) -> None:
 
 
 @compiled_sum
-def clamped_dot(start: int, stop: int, v: Array, t: float, d: Array, radius: float) -> float:
+def clamped_dot(
+    start: int, stop: int, radius: float, weights: Array | None, v: Array, t: float, d: Array
+) -> float:
     tile, products, zero = np.empty(TILE, v.dtype), np.empty(TILE, v.dtype), v.dtype.type(0)
     total = 0.0
     for first in range(start, stop, TILE):
@@ -47,7 +53,7 @@ def clamped_dot(start: int, stop: int, v: Array, t: float, d: Array, radius: flo
                 moved = entries[i] + t * direction[i]
                 factors[i] = (factors[i] if member else zero) + moved * moved
                 products[i] = (products[i] if member else zero) + moved * direction[i]
-        _to_factors(factors, radius)
+        to_factors(factors, radius, weights, first)
         for i in range(factors.size):
             total += factors[i] * products[i]
     return total
@@ -55,7 +61,14 @@ def clamped_dot(start: int, stop: int, v: Array, t: float, d: Array, radius: flo
 
 @compiled
 def split_update(
-    start: int, stop: int, v: Array, y: Array, u: Array, alpha: float, radius: float
+    start: int,
+    stop: int,
+    radius: float,
+    weights: Array | None,
+    v: Array,
+    y: Array,
+    u: Array,
+    alpha: float,
 ) -> None:
     tile, zero = np.empty(TILE, v.dtype), v.dtype.type(0)
     for first in range(start, stop, TILE):
@@ -65,7 +78,7 @@ def split_update(
             for i in range(factors.size):
                 target = ys[i] + (us[i] + alpha * (vs[i] - us[i]))
                 factors[i] = (factors[i] if member else zero) + target * target
-        _to_factors(factors, radius)
+        to_factors(factors, radius, weights, first)
         for member in range(len(v)):
             vs, ys, us = v[member, first:], y[member, first:], u[member, first:]
             for i in range(factors.size):
@@ -78,7 +91,14 @@ def split_update(
 
 @compiled
 def reflect(
-    start: int, stop: int, Lx: Array, state: Array, alpha: float, radius: float, share: float
+    start: int,
+    stop: int,
+    radius: float,
+    weights: Array | None,
+    Lx: Array,
+    state: Array,
+    alpha: float,
+    share: float,
 ) -> None:
     tile, zero = np.empty(TILE, Lx.dtype), Lx.dtype.type(0)
     for first in range(start, stop, TILE):
@@ -88,7 +108,7 @@ def reflect(
             for i in range(factors.size):
                 shared = share * (states[i] + alpha * vs[i])
                 factors[i] = (factors[i] if member else zero) + shared * shared
-        _to_factors(factors, radius)
+        to_factors(factors, radius, weights, first)
         for member in range(len(Lx)):
             vs, states = Lx[member, first:], state[member, first:]
             for i in range(factors.size):

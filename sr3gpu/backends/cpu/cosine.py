@@ -40,6 +40,8 @@ def suits(lengths: Shape) -> bool:
 
 
 def cosine_filter(gains: Array, shape: Shape) -> Map:
+    if len(shape) > gains.ndim:
+        return _for_each(cosine_filter(gains, shape[1:]))
     (*outer, n), dtype = gains.shape, gains.dtype
     # In the middle pass a workspace holds `_PAIR` lines, so their gains are stored together.
     table = np.pad(gains.reshape(-1, n), [(0, -math.prod(outer) % _PAIR), (0, 0)])
@@ -61,6 +63,15 @@ def cosine_filter(gains: Array, shape: Shape) -> Map:
         return out
 
     return apply
+
+
+def _for_each(apply: Map) -> Map:
+    def apply_to_each(x: Array, out: Array) -> Array:
+        for part, target in zip(x, out, strict=True):
+            apply(part, target)
+        return out
+
+    return apply_to_each
 
 
 def _pass(loop: Any, lines: int, source: Array, *args: Any) -> Array:

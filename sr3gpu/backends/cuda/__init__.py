@@ -1,5 +1,6 @@
 """The back end for CuPy arrays. It runs on the current device: see `on_input_device`."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
@@ -20,6 +21,7 @@ from sr3gpu.backends.records import (
     Bracket,
     Clamp,
     Denoising,
+    Differences,
     LsqrScalars,
     PowerLaw,
     Steps,
@@ -32,7 +34,7 @@ class CudaBackend(Backend):
     def __init__(self, like: Array) -> None:
         super().__init__(like)
         self.xp, self._schedule = Namespace(self.xp), Schedule(self.dtype)
-        self._lengths: dict[Shape, Array] = {}
+        self._layouts: dict[tuple[Shape, Differences], tuple[Array, Array]] = {}
 
     def fused(self) -> AbstractContextManager[None]:
         return self._schedule.fusing()
@@ -162,37 +164,42 @@ class CudaBackend(Backend):
             return self._ball_search.threshold(v, radius, guess)
 
     def clamp(self, v: Array, clamp: Clamp, out: Array) -> Array:
-        self._on_groups("ClampGroups", clamp.members, v, clamp.radius, out)
+        self._on_groups("ClampGroups", clamp.members, v, clamp.radius, clamp.weights, out)
         return out
 
     def clamped_dot(self, v: Array, t: Scalar, d: Array, clamp: Clamp) -> Scalar:
-        return self._on_groups("ClampedDot", clamp.members, v, t, d, clamp.radius)
+        return self._on_groups("ClampedDot", clamp.members, v, t, d, clamp.radius, clamp.weights)
 
     def split_update(
         self, v: Array, y: Array, u: Array, alpha: float, clamp: Clamp
     ) -> tuple[Array, Array, Array]:
-        self._on_groups("SplitUpdate", clamp.members, v, y, u, alpha, clamp.radius)
+        self._on_groups("SplitUpdate", clamp.members, v, y, u, alpha, clamp.radius, clamp.weights)
         return v, y, u
 
     def reflect(
         self, Lx: Array, state: Array, alpha: float, clamp: Clamp, share: float
     ) -> tuple[Array, Array]:
-        self._on_groups("Reflect", clamp.members, Lx, state, alpha, clamp.radius, share)
+        fields = Lx, state, alpha, share, clamp.radius, clamp.weights
+        self._on_groups("Reflect", clamp.members, *fields)
         return Lx, state
 
     # Operators
 
-    def gradient(self, x: Array, out: Array) -> Array:
-        return self._differences("Gradient", x, x, out)
+    def gradient(self, x: Array, along: Differences, out: Array) -> Array:
+        return self._differences("Gradient", x.shape, along, x, out)
 
-    def gradient_adjoint(self, g: Array, out: Array) -> Array:
-        return self._differences("GradientAdjoint", out, g, out)
+    def gradient_adjoint(self, g: Array, along: Differences, out: Array) -> Array:
+        return self._differences("GradientAdjoint", out.shape, along, g, out)
 
-    def _differences(self, task: str, image: Array, given: Array, out: Array) -> Array:
-        if image.shape not in self._lengths:
-            self._lengths[image.shape] = cupy.asarray(np.array(image.shape, np.int64))
-        grid = image.size, image.ndim, self._lengths[image.shape]
-        self._schedule.in_charge.task(task, (image.size,), *grid, given, out)
+    def _differences(
+        self, task: str, shape: Shape, along: Differences, given: Array, out: Array
+    ) -> Array:
+        if (shape, along) not in self._layouts:
+            layout = [(math.prod(shape[axis + 1 :]), shape[axis]) for axis in along.axes]
+            tables = np.array(layout, np.int64), np.array(along.scales, self.dtype)
+            self._layouts[shape, along] = cupy.asarray(tables[0]), cupy.asarray(tables[1])
+        grid = (size := math.prod(shape)), len(along.axes), *self._layouts[shape, along]
+        self._schedule.in_charge.task(task, (size,), *grid, given, out)
         return out
 
     def _cosines(self, gains: Array, shape: Shape) -> CosineFilter | None:
@@ -207,6 +214,8 @@ class CudaBackend(Backend):
         return super().row_energy(gains, shape)
 
     def denoising_steps(self, gains: Array, shape: Shape, terms: Denoising) -> Steps | None:
+        if terms.along.axes != tuple(range(len(shape) - gains.ndim, len(shape))):
+            return None
         cosines = self._cosines(gains, shape)
         return DenoisingSteps(self._schedule, cosines, shape, terms) if cosines else None
 

@@ -3,6 +3,7 @@
 from functools import partial
 
 import cupy
+import numpy as np
 
 from sr3gpu._types import Array, Shape
 from sr3gpu.backends.cuda.cosine import CosineFilter
@@ -19,13 +20,15 @@ class DenoisingSteps:
     ) -> None:
         self._schedule, self._cosines, dtype = schedule, cosines, schedule.dtype
         self._correction = cupy.empty_like(cosines.folded)
-        self._spares = [cupy.empty(shape, dtype), cupy.empty((len(shape), *shape), dtype)]
+        axes, scales = len(terms.along.axes), np.array([*terms.along.scales, 0, 0][:3], dtype)
+        self._spares = [cupy.empty(shape, dtype), cupy.empty((axes, *shape), dtype)]
         numbers = terms.c, terms.rho, terms.mu, terms.alpha, terms.clamp.radius, terms.share
         self._kernel = partial(
             launch,
             *("denoise.cu", "denoise", dtype, blocks_for(cosines.folded.size)),
-            *(cosines.grid, *map(float, numbers), *(terms.bounds or (None, None))),
-            AXES=len(shape),
+            *(cosines.grid, len(cosines.folded), scales, *map(float, numbers)),
+            *(terms.clamp.weights, *(terms.bounds or (None, None))),
+            AXES=axes,
             ISOTROPIC=terms.clamp.members > 1,
             BOUNDED=terms.bounds is not None,
         )

@@ -122,8 +122,8 @@ class Schedule:
         for field_type, value in zip(fields[: -1 if total else None], arguments, strict=True):
             if field_type == "Cell":
                 words.append(self._cell(value, accesses))
-            elif field_type == "count_t":
-                words.append(int(value))
+            elif field_type == "count_t" or value is None:  # which is a null pointer
+                words.append(int(value or 0))
             elif field_type == "Grid":
                 words += value.tolist()
             elif field_type == "Table":

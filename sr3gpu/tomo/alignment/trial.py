@@ -10,7 +10,7 @@ from sr3gpu.tomo.corrections.statistics import noise_by_level
 from sr3gpu.tomo.extent import object_radius, side_for
 from sr3gpu.tomo.geometry import FanBeam, Geometry
 from sr3gpu.tomo.projector import Projector
-from sr3gpu.tomo.total_variation import Start, TotalVariation
+from sr3gpu.tomo.total_variation import Prior, Start, TotalVariation
 
 _SMOOTHING = (
     0.05  # of a λ that is too strong: enough that the image cannot bend to a wrong geometry
@@ -55,8 +55,8 @@ class Trial:
         self._pixels, self._start = self._side * columns / geometry.detectors + 1, Start()
         level = self._level(geometry)
         problem = TotalVariation(level.projector, None)
-        self._lam = _SMOOTHING * problem.strong_lam(level.sinogram, level.weights)
-        self._kappa = problem.kappa(level.sinogram, level.weights, self._lam)
+        self._prior = Prior(_SMOOTHING * problem.strong_lam(*level.data))
+        self._kappa = problem.kappa(*level.data, self._prior)
         weights = np.ones_like(level.sinogram) if level.weights is None else level.weights
         noise = noise_by_level(level.sinogram, weights > 0)(level.sinogram)
         self._noise = float(np.average(noise**2, weights=weights))
@@ -69,9 +69,9 @@ class Trial:
         level, start = self._level(geometry), Start() if afresh else self._start
         A, data = level.projector, level.sinogram
         result = TotalVariation(A, None).solve(
-            data, level.weights, self._lam, _BRIEFLY, kappa=self._kappa, start=start
+            data, level.weights, self._prior, _BRIEFLY, kappa=self._kappa, start=start
         )
-        self._start, predicted = Start(result.x, result._force), A @ result.x
+        self._start, predicted = Start.at(result), A @ result.x
         weights = np.ones_like(data) if level.weights is None else level.weights
         misfit = float(np.average((data - predicted) ** 2, weights=weights))
         scale = A.geometry.spacing / geometry.spacing

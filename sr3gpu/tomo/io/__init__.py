@@ -35,6 +35,7 @@ def load(
     axis: str = "vertical",
     values: str | None = None,
     spacing: float | None = None,
+    row_spacing: float | None = None,
     source_origin: float | None = None,
     source_detector: float | None = None,
 ) -> Scan:
@@ -52,6 +53,7 @@ def load(
         axis: ``"horizontal"`` if the rotation axis runs along the rows of a frame.
         values: ``"counts"``, which includes transmissions, or ``"line-integrals"``.
         spacing: The detector's pitch.
+        row_spacing: Its pitch along the axis, where that differs.
         source_origin: With `source_detector`, makes the beam a fan. Both are in the unit of
             `spacing`, or in pixels if there is none.
     """
@@ -81,6 +83,8 @@ def load(
                 "a sinogram has no horizontal axis: `transpose=True` swaps its two axes"
             )
         contents = contents.with_frames(Turned)
+        contents.spacing = contents.spacing and contents.spacing * contents.aspect
+        contents.aspect = 1 / contents.aspect
 
     if file and contents.format.startswith("TIFF") and (angles is None or source_origin is None):
         candidates = described_by or sidecars.beside(file, contents)
@@ -99,6 +103,9 @@ def load(
     _set_lengths(
         contents, spacing=spacing, source_origin=source_origin, source_detector=source_detector
     )
+    if row_spacing is not None:
+        contents.aspect = _checks.positive(row_spacing, "row_spacing") / (contents.spacing or 1)
+        contents.options += (contents.aspect,)
     return Scan(file, contents, _radians(contents, angle_unit))
 
 

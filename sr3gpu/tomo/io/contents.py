@@ -39,6 +39,7 @@ class Contents:
     open_beam: float | None = None  # the counts of air, where a scanner has applied the flat
     values: str | None = None  # "counts" or "line-integrals", if the format says
     spacing: float | None = None
+    aspect: float = 1.0  # the pitch of the rows over that of the columns
     unit: str | None = None
     source_origin: float | None = None
     source_detector: float | None = None
@@ -50,6 +51,11 @@ class Contents:
     def with_frames(self, change: Callable[[Frames], Frames]) -> "Contents":
         flats, darks = (frames and change(frames) for frames in (self.flats, self.darks))
         return replace(self, projections=change(self.projections), flats=flats, darks=darks)
+
+    def take_row_spacing(self, spacing: float | None) -> None:
+        """As a file gives it, in the unit of the columns'."""
+        if self.spacing and spacing and 0 < spacing < np.inf:
+            self.aspect = float(f"{spacing / self.spacing:.6g}")  # files round the two apart
 
     def describe(self, radians: np.ndarray | None) -> Iterator[tuple[str, str]]:
         (views, rows, detectors), dtype = self.projections.shape, self.projections.dtype.name
@@ -64,6 +70,8 @@ class Contents:
             yield "Angles", f"{first:g}° to {last:g}°, from {source}, read as {self.angles.unit}"
         pitch = self.spacing and f"{self.spacing:g} {self.unit or ''}"
         yield "Pitch", pitch or "not given, so lengths are in pixels"
+        if self.aspect != 1:
+            yield "Row pitch", f"{self.aspect:g} times that of the columns"
         if self.source_origin is None:
             yield "Beam", "parallel"
         else:

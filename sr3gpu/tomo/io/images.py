@@ -77,7 +77,8 @@ def read(path: Path, kind: str, transposed: bool) -> Contents:
     contents = Contents(kind.upper(), ImageFile(path, kind, transposed), [path])
     if kind == "mrc":
         with _mrc(path) as file, np.errstate(all="ignore"):
-            size = float(file.voxel_size.x)
+            size, height = float(file.voxel_size.x), float(file.voxel_size.y)
         if 0 < size < np.inf and size != 1:  # which writers put where they know none
             contents.spacing, contents.unit = _NANOMETRES * size, "nm"
+            contents.take_row_spacing(_NANOMETRES * height if height != 1 else None)
     return contents

@@ -57,16 +57,24 @@ def read(file: h5py.File, name: str | None) -> Contents | None:
     # The sample's pixel size allows for magnification, so it comes before the detector's.
     sizes = [path for path in datasets if path.startswith(entry) and path.endswith("/x_pixel_size")]
     if sizes:
-        _add_pitch(contents, datasets[max(sizes, key=lambda path: "/sample/" in path)])
+        path = max(sizes, key=lambda path: "/sample/" in path)
+        _add_pitch(contents, datasets[path], datasets.get(path.replace("/x_pixel_", "/y_pixel_")))
     return contents
 
 
-def _add_pitch(contents: Contents, pixel: h5py.Dataset) -> None:
+def _only_size(pixel: h5py.Dataset) -> float | None:
     sizes = np.unique(pixel[()] if pixel.dtype.kind in "uif" else [])
-    if len(sizes) != 1 or not 0 < sizes[0] < np.inf:
+    return float(sizes[0]) if len(sizes) == 1 and 0 < sizes[0] < np.inf else None
+
+
+def _add_pitch(contents: Contents, pixel: h5py.Dataset, height: h5py.Dataset | None) -> None:
+    if not (size := _only_size(pixel)):
         return
     if scale := millimetres(unit := hdf5.text(pixel, "units", "unit")):
-        contents.spacing, contents.unit = scale * float(sizes[0]), "mm"
+        contents.spacing, contents.unit = scale * size, "mm"
+        if height is not None and (size := _only_size(height)):
+            scale = millimetres(hdf5.text(height, "units", "unit")) or scale
+            contents.take_row_spacing(scale * size)
     else:
         _checks.warn(
             f"{pixel.name} has {f'the unknown unit {unit!r}' if unit else 'no unit'}, so lengths "

@@ -105,6 +105,11 @@ class Scan:
             stored, dark, np.array(fields), np.interp(numbers, moments, range(len(fields)))
         )
 
+    @property
+    def row_pitch(self) -> float:
+        """The distance between slices."""
+        return self._contents.aspect * self.geometry()._pitch
+
     def with_plain_flats(self) -> "Scan":
         """Whose flat and dark are the means of all their frames."""
         return Scan(self.path, self._contents, self.angles, robust=False)
@@ -116,6 +121,7 @@ class Scan:
         binned = replace(
             found.with_frames(lambda frames: Binned(frames, factor)),
             spacing=factor * (found.spacing or 1),
+            aspect=found.aspect * min(factor, self.shape[1]) / factor,
             optical_row=None
             if found.optical_row is None
             else (found.optical_row + 0.5) / factor - 0.5,
@@ -131,7 +137,7 @@ class Scan:
             return 0.0
         middle = (self.shape[1] - 1) / 2 if found.optical_row is None else found.optical_row
         height = max(abs(rows[0] - middle), abs(rows[-1] - middle)) * (found.spacing or 1)
-        return math.atan(height / found.source_detector)
+        return math.atan(found.aspect * height / found.source_detector)
 
     @property
     def values_are_guessed(self) -> bool:

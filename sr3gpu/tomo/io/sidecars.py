@@ -74,6 +74,7 @@ class _Setup(NamedTuple):
     columns: float | None
     open_beam: float | None = None
     optical_row: float | None = None
+    row_spacing: float | None = None
 
 
 def _nikon(entries: _Entries) -> _Setup:
@@ -90,6 +91,7 @@ def _nikon(entries: _Entries) -> _Setup:
         views=entries.optional("Projections"),
         columns=entries.optional("DetectorPixelsX"),
         open_beam=entries.optional("WhiteLevel"),
+        row_spacing=scale * (entries.optional("DetectorPixelSizeY") or 0),
     )
 
 
@@ -154,6 +156,7 @@ def add_setup(contents: Contents, files: list[Path], needs_angles: bool) -> None
         raise ScanError(f"{path} puts the detector between the source and the object: {_CURE}")
     contents.spacing, contents.source_origin, contents.source_detector = setup[:3]
     contents.unit, contents.optical_row = "mm", setup.optical_row
+    contents.take_row_spacing(setup.row_spacing)
     if contents.projections.dtype.kind in "ui":
         contents.values, contents.open_beam = "counts", setup.open_beam
     contents.files.append(path)

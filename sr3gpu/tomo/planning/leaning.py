@@ -18,6 +18,7 @@ from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.planning import sampling
 from sr3gpu.tomo.planning.plan import Plan
 from sr3gpu.tomo.planning.sampling import Sample
+from sr3gpu.tomo.telling import with_object
 
 _ROWS, _STRUCTURE = (
     7,
@@ -65,7 +66,7 @@ def with_tilt(
 def _by_centers(scan: Scan, plan: Plan, rows_of: Callable[[list[int]], Sample]) -> Plan:
     if (height := scan.shape[1]) < 3:
         return plan
-    rows = sampling.with_object(sampling.structure(scan, range(height)), _STRUCTURE)
+    rows = with_object(sampling.structure(scan, range(height)), _STRUCTURE)
     sample = rows_of(
         list(range(rows[0], rows[-1] + 1, max(1, (rows[-1] - rows[0]) // (_ROWS - 1))))
     )

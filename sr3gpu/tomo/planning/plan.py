@@ -8,6 +8,7 @@ import numpy as np
 from sr3gpu.tomo.corrections import Corrections
 from sr3gpu.tomo.geometry import Geometry
 from sr3gpu.tomo.planning.settings import Settings
+from sr3gpu.tomo.total_variation import Prior
 
 
 @dataclass
@@ -32,6 +33,21 @@ class Plan:
     lam: float | None = None
     kappa: float | None = None
     curve: dict[str, list[float]] = field(default_factory=dict)
+    slice_lam: float | None = None  # the curve's choice, where `lam` may have moved on from it
+    row_spacing: float | None = None  # in pixels, if the variation runs across slices
+    slab_height: int = 1  # rows that are solved together
+    halo: int = 0  # of those at each end, that are dropped
+    edge: float | None = None  # the ε of sharp edges
+    support: dict[str, float] = field(default_factory=dict)  # of held-out views, for those two
+
+    @property
+    def bounds(self) -> tuple[float, None] | None:
+        return (0, None) if self.nonnegative else None
+
+    @property
+    def prior(self) -> Prior:
+        assert self.lam is not None
+        return Prior(self.lam, self.row_spacing, self.edge is not None, self.edge)
 
     @property
     def tilt(self) -> float:
@@ -47,6 +63,7 @@ class Plan:
         return given._changed(
             angles=-given.angles if self.is_reversed else given.angles,
             center=self.center_at(row),
+            _slope=self.slope,
             spacing=stretch * given.spacing,
             shifts=None if self.shifts is None else np.array(self.shifts),
         )

@@ -4,14 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sr3gpu.tomo import telling
 from sr3gpu.tomo.corrections import Corrections, is_usable
 from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.planning.plan import Plan
 from sr3gpu.tomo.planning.rows import DamagedRow, StoredRow, read_rows
 
-_PROBED_ROWS, _PROBED_VIEWS = 64, 8
-_PARTS = 32  # of the detector, whose medians are free of noise
-_TELLING = 1 / 2  # of the most structure in any row
 _MOST_TRIED = 8  # further rows, if those that were wanted are dead
 
 
@@ -27,8 +25,7 @@ class Sample(NamedTuple):
 
 def structure(scan: Scan, rows: range) -> dict[int, float]:
     """How much each of some evenly spaced rows varies across the detector."""
-    probed = rows[:: -(-len(rows) // _PROBED_ROWS)]
-    views = slice(None, None, max(1, scan.shape[0] // _PROBED_VIEWS))
+    views, probed = telling.probes(scan.shape[0], rows)
     scores = _structure(scan, probed, views) if len(probed) > 1 else [1.0]
     return dict(zip(probed, scores, strict=True))
 
@@ -40,22 +37,14 @@ def _structure(scan: Scan, rows: range, views: slice) -> list[float]:
         if len(rows) == 1:
             return [0.0]
         return [_structure(scan, range(row, row + 1), views)[0] for row in rows]
-    parts = np.array_split(values, min(_PARTS, values.shape[2]), axis=2)
-    return list(np.median(np.std([np.median(part, axis=2) for part in parts], axis=0), axis=0))
-
-
-def with_object(scores: dict[int, float], share: float = _TELLING) -> list[int]:
-    return [row for row, score in scores.items() if score >= share * max(scores.values())]
+    return telling.structure(values)
 
 
 def telling_rows(scan: Scan, plan: Plan, rows: range) -> list[StoredRow]:
     """Up to three usable rows, spread over the part of `rows` with the object in it."""
     scores = structure(scan, rows)
-    good, ranked = (
-        with_object(scores),
-        sorted(scores, key=lambda row: (scores[row], row), reverse=True),
-    )
-    wanted = [good[len(good) * quarter // 4] for quarter in ((2, 1, 3) if len(good) > 4 else (2,))]
+    wanted = telling.typical_rows(scores)
+    ranked = sorted(scores, key=lambda row: (scores[row], row), reverse=True)
     found: list[StoredRow] = []
     for row in dict.fromkeys(wanted + ranked[:_MOST_TRIED]):
         (stored,) = read_rows(scan, plan, [row], slice(None))

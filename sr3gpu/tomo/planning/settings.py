@@ -15,6 +15,7 @@ from sr3gpu.tomo.corrections import OUTLIERS, RINGS, SWITCH
 from sr3gpu.tomo.geometry import Geometry, image_grid
 from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.lam import RULES
+from sr3gpu.tomo.priors import check_options
 from sr3gpu.tomo.reconstruction import METHODS
 
 AUTO_OR_OFF = ("auto", "off")
@@ -45,6 +46,8 @@ class Settings:
     shifts: str = "auto"
     direction: str = "auto"
     size_may_grow: bool = True
+    across_slices: str = "auto"
+    edges: str = "auto"
 
     def __post_init__(self) -> None:
         for name, options in [
@@ -58,6 +61,7 @@ class Settings:
             _checks.choice(getattr(self, name), name, options)
         if isinstance(self.lam, str):
             _checks.choice(self.lam, "lam", RULES)
+        check_options(self.across_slices, self.edges, self.method)
 
     @property
     def rows(self) -> range:

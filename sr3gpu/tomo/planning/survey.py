@@ -1,18 +1,27 @@
-"""The look at a few rows that settles the corrections, the geometry and λ for a whole volume."""
+"""The look at a few rows that settles the corrections, the geometry and the prior for a volume."""
 
 from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import numpy as np
 
 from sr3gpu.tomo.corrections.air import describe_air
 from sr3gpu.tomo.io import Scan
-from sr3gpu.tomo.lam import choose_lam, nonnegativity_helps
 from sr3gpu.tomo.planning.cautions import warn_of_the_setup
+from sr3gpu.tomo.planning.choosing import Chooser
 from sr3gpu.tomo.planning.locating import Locator
 from sr3gpu.tomo.planning.plan import Plan
-from sr3gpu.tomo.planning.rows import StoredRow, read_rows
 from sr3gpu.tomo.planning.settings import Settings
-from sr3gpu.tomo.slices import SliceSolver
+
+
+class Room(Protocol):
+    """What the machine allows."""
+
+    def check(self, size: int, grid: int) -> None:
+        """Raises if not even one slice fits."""
+
+    def slab_capacity(self, grid: int) -> int:
+        """How many rows can be solved together."""
 
 
 def survey(
@@ -21,37 +30,18 @@ def survey(
     shifts: np.ndarray | None,
     device: str,
     say: Callable[[str], None],
-    check_room: Callable[[Plan], None],
+    room: Room,
 ) -> Plan:
     located = Locator(scan, settings, shifts)
-    check_room(plan := located.plan)
+    plan = located.plan
+    room.check(plan.size, plan.grid)
     for label, text in findings(scan, settings, plan):
         say(f"{label} {text}.")
     warn_of_the_setup(scan, settings.rows)
     plan.nonnegative = bool(settings.nonnegative)
-    if settings.method == "fbp":
-        return plan
-
-    solver = SliceSolver(scan.geometry(), settings, plan, device)
-    stored = [read_rows(scan, plan, [row], settings.views)[0] for row in located.sample.rows]
-    levels = [solver.level(row) for row in stored if isinstance(row, StoredRow)]
-    if isinstance(settings.lam, str):
-        bounds = (0, None) if plan.nonnegative else None
-        curves = [choose_lam(level, settings.lam, bounds)[0] for level in levels]
-        curve = sorted(curves, key=lambda curve: curve.lam)[len(curves) // 2]
-        plan.lam = curve.lam
-        plan.curve = {
-            name: getattr(curve, name).tolist() for name in ("lams", "errors", "variations")
-        }
-        if settings.nonnegative is None:
-            plan.nonnegative = nonnegativity_helps(levels[0], curve.lam)
-        rule = "cross-validation" if settings.lam == "auto" else "the Pareto corner"
-        say(f"λ = {plan.lam:.3g}{', with x ≥ 0' * plan.nonnegative} (by {rule}).")
-    else:
-        plan.lam = settings.lam
-    if settings.method == "sr3":
-        problem = solver.problem(levels[0].projector)
-        plan.kappa = problem.kappa(levels[0].sinogram, levels[0].weights, plan.lam)
+    if settings.method != "fbp":
+        chooser = Chooser(scan, settings, plan, device, say)
+        chooser.choose(located.sample.rows, room.slab_capacity(plan.grid))
     return plan
 
 

@@ -34,6 +34,8 @@ def reconstruct_volume(
     tilt: float | str = "auto",
     shifts: PathLike | Array = "auto",
     direction: str = "auto",
+    across_slices: str = "auto",
+    edges: str = "auto",
     device: str = "auto",
     overwrite: bool = False,
     resume: bool = False,
@@ -89,6 +91,8 @@ def reconstruct_volume(
         shifts=shifts,
         direction=direction,
         size_may_grow=size is None,
+        across_slices=across_slices,
+        edges=edges,
     )
     outputs = outputs_for(output, [factor * row for row in settings.rows])
     if workers is not None and client is not None:

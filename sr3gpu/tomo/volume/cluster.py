@@ -16,8 +16,10 @@ from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.planning.plan import Plan
 from sr3gpu.tomo.planning.rows import read_rows
 from sr3gpu.tomo.planning.settings import Settings
+from sr3gpu.tomo.planning.slabs import Slab
 from sr3gpu.tomo.slices import Slice, SliceSolver
-from sr3gpu.tomo.volume.local import corrected_rows, helpers
+from sr3gpu.tomo.volume.local import Work, corrected_slabs, helpers
+from sr3gpu.tomo.volume.resources import free_on
 
 _CONNECTION_SECONDS = 5
 # On a worker: the solver of the latest job, its GPU, and any reason why it has none.
@@ -63,7 +65,7 @@ def connected(client: Any, workers: int | None, device: str) -> Iterator[Any]:
 def solve_on(
     client: Any,
     job: tuple[Scan, Settings, Plan, str],
-    work: list[list[int]],
+    tasks: list[list[Slab]],
     say: Callable[[str], None],
 ) -> Iterator[Slice]:
     """Only a few slabs are out at a time, so neither side's memory grows with the volume."""
@@ -72,7 +74,7 @@ def solve_on(
     if not client.nthreads():
         say("Waiting for a worker to join the scheduler.")
         client.wait_for_workers(1)
-    name, waiting = uuid.uuid4().hex, iter(work)
+    name, waiting = uuid.uuid4().hex, iter(tasks)
     running = distributed.as_completed(loop=client.loop)
     rows_of: dict[Any, list[int]] = {}
     ranks, obstacles, (scan, settings, plan, _) = Ranks(), set(), job
@@ -82,14 +84,15 @@ def solve_on(
         ranks.update(client, workers := client.nthreads())
         for address, threads in workers.items():
             slots[urlsplit(address).hostname] += threads
-        while len(rows_of) < 2 * max(1, slots.total()) and (rows := next(waiting, None)):
+        while len(rows_of) < 2 * max(1, slots.total()) and (slabs := next(waiting, None)):
+            work = Work(slabs, [rows := [row for slab in slabs for row in slab.rows]])
             # An array is sent slab by slab, and not whole with each.
             source = scan if scan.path else read_rows(scan, plan, rows, settings.views)
             parcel = _Parcel(
-                source, (scan.geometry(), *job[1:]), dict(slots), dict(ranks.of_address)
+                source, work, (scan.geometry(), *job[1:]), dict(slots), dict(ranks.of_address)
             )
-            future = client.submit(_solve_slab, name, parcel, rows, key=f"sr3gpu-{name}-{rows[0]}")
-            rows_of[future] = rows
+            future = client.submit(_solve_slab, name, parcel, key=f"sr3gpu-{name}-{rows[0]}")
+            rows_of[future] = [row for slab in slabs for row in slab.kept]
             running.add(future)
 
     try:
@@ -111,6 +114,26 @@ def solve_on(
     finally:
         for future in rows_of:
             future.release()
+
+
+def free_memory_of_a_task(client: Any, wanted: str) -> dict[str, int]:
+    """The least that any worker's thread can count on, for each kind of device that they have."""
+    threads, least = client.nthreads(), dict[str, int]()
+    ranks, hosts = Ranks(), Counter[str | None]()
+    ranks.update(client, threads)
+    for address, count in threads.items():
+        hosts[urlsplit(address).hostname] += count
+    answers = client.run(_free_memory, wanted, ranks.of_address, workers=list(threads))
+    for address, (device, free) in answers.items():
+        sharers = threads[address] if device == "cuda" else hosts[urlsplit(address).hostname]
+        least[device] = min(least.get(device, free), free // sharers)
+    return least
+
+
+def _free_memory(wanted: str, ranks: dict[str, int], dask_worker: Any) -> tuple[str, int]:
+    device = devices.resolve(wanted, ranks[dask_worker.address])[0]
+    limit = dask_worker.memory_manager.memory_limit if device == "cpu" else None
+    return device, min(free := free_on(device), limit or free)
 
 
 class Ranks:
@@ -138,14 +161,16 @@ class _Parcel:
     def __init__(
         self,
         source: Scan | list[Any],
+        work: Work,
         job: tuple[Geometry, Settings, Plan, str],
         slots: dict[Any, int],
         ranks: dict[str, int],
     ) -> None:
-        self.source, self.job, self.slots, self.ranks = source, job, slots, ranks
+        self.source, self.work, self.job = source, work, job
+        self.slots, self.ranks = slots, ranks
 
 
-def _solve_slab(name: str, parcel: _Parcel, rows: list[int]) -> tuple[list[Slice], str | None]:
+def _solve_slab(name: str, parcel: _Parcel) -> tuple[list[Slice], str | None]:
     """The slices, and why the worker fell back to the CPU if it did."""
     import distributed
     from dask.system import CPU_COUNT
@@ -158,7 +183,7 @@ def _solve_slab(name: str, parcel: _Parcel, rows: list[int]) -> tuple[list[Slice
             raise FileNotFoundError(
                 f"a worker cannot see {missing[0]}: keep the scan on a shared file system"
             )
-        stored = read_rows(stored, plan, rows, settings.views)
+        stored = read_rows(stored, plan, parcel.work.reads[0], settings.views)
     host = urlsplit(worker.address).hostname
     if name not in _solvers:
         # One that joined after this slab was sent out goes after the others on its host.
@@ -177,5 +202,6 @@ def _solve_slab(name: str, parcel: _Parcel, rows: list[int]) -> tuple[list[Slice
     neighbours = parcel.slots.get(host, 1)
     set_thread_count(min(CPU_COUNT // worker.state.nthreads, (os.cpu_count() or 1) // neighbours))
     with helpers(solver.device, "check") as checkers:
-        solved = map(solver.solve, corrected_rows(solver, lambda _: stored, [rows]))
+        slabs = corrected_slabs(solver, lambda _: stored, parcel.work)
+        solved = itertools.chain.from_iterable(itertools.starmap(solver.solve, slabs))
         return list(checkers.map(Slice.checked, solved)), note

@@ -3,7 +3,7 @@ in place, and a finished volume needs no second copy."""
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,26 +14,30 @@ VOXEL = np.dtype("<f4")
 _LARGEST_CLASSIC_TIFF = 2**32 - 2**26
 
 
-def create(
-    path: Path, suffix: str, shape: tuple[int, int, int], pixel_size: float, unit: str | None
-) -> int:
+class VoxelSize(NamedTuple):
+    pixel_size: float
+    row_pitch: float
+    unit: str | None
+
+
+def create(path: Path, suffix: str, shape: tuple[int, int, int], voxel: VoxelSize) -> int:
     """Make the file, and return where its voxels start."""
     if suffix == ".npy":
         return np.lib.format.open_memmap(path, "w+", VOXEL, shape).offset
     if suffix in (".h5", ".hdf5"):
-        return _create_hdf5(path, shape, pixel_size, unit, _micrometres(pixel_size, unit))
-    return _create_tiff(path, pixel_size, unit, shape=shape, dtype=VOXEL)
+        return _create_hdf5(path, shape, voxel)
+    return _create_tiff(path, voxel, shape=shape, dtype=VOXEL)
 
 
-def write_tiff(path: Path, image: np.ndarray, pixel_size: float, unit: str | None) -> None:
-    _create_tiff(path, pixel_size, unit, data=image, shape=image.shape)
+def write_tiff(path: Path, image: np.ndarray, voxel: VoxelSize) -> None:
+    _create_tiff(path, voxel, data=image, shape=image.shape)
 
 
-def _create_tiff(path: Path, pixel_size: float, unit: str | None, **content: Any) -> int:
+def _create_tiff(path: Path, voxel: VoxelSize, **content: Any) -> int:
     import tifffile
 
-    shape, micrometres = content["shape"], _micrometres(pixel_size, unit)
-    per_unit = 1e4 / micrometres if micrometres else 1 / pixel_size
+    shape, micrometres = content["shape"], _micrometres(voxel.pixel_size, voxel.unit)
+    per_unit = 1e4 / micrometres if micrometres else 1 / voxel.pixel_size
     with tifffile.TiffWriter(
         path, bigtiff=VOXEL.itemsize * math.prod(shape) > _LARGEST_CLASSIC_TIFF, byteorder="<"
     ) as file:
@@ -42,7 +46,7 @@ def _create_tiff(path: Path, pixel_size: float, unit: str | None, **content: Any
             photometric="minisblack",
             resolution=(per_unit, per_unit),
             resolutionunit="CENTIMETER" if micrometres else "NONE",
-            metadata={"axes": "ZYX"[-len(shape) :], "pixel_size": pixel_size, "unit": unit},
+            metadata={"axes": "ZYX"[-len(shape) :], **voxel._asdict()},
             returnoffset=True,
         )
     assert place is not None
@@ -54,13 +58,7 @@ def _micrometres(pixel_size: float, unit: str | None) -> float | None:
     return scale and 1e3 * scale * pixel_size
 
 
-def _create_hdf5(
-    path: Path,
-    shape: tuple[int, int, int],
-    pixel_size: float,
-    unit: str | None,
-    micrometres: float | None,
-) -> int:
+def _create_hdf5(path: Path, shape: tuple[int, int, int], voxel: VoxelSize) -> int:
     import h5py
 
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -71,7 +69,8 @@ def _create_hdf5(
         volume = h5py.Dataset(
             h5py.h5d.create(file.create_group("exchange").id, b"data", kind, space, properties)
         )
-        volume.attrs.update(axes="z:y:x", pixel_size=pixel_size, unit=unit or "")
-        if micrometres:
-            volume.attrs["element_size_um"] = [micrometres] * 3  # the name that Fiji looks for
+        volume.attrs.update(voxel._asdict(), axes="z:y:x", unit=voxel.unit or "")
+        sides = voxel.row_pitch, voxel.pixel_size, voxel.pixel_size
+        if all(micrometres := [_micrometres(side, voxel.unit) for side in sides]):
+            volume.attrs["element_size_um"] = micrometres  # the name that Fiji looks for
         return int(volume.id.get_offset())

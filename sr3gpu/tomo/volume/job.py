@@ -1,6 +1,7 @@
 """One run over a volume: start or resume it, store its slices, and publish it."""
 
 import contextlib
+import itertools
 import time
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import asdict, dataclass
@@ -14,9 +15,11 @@ from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.planning.plan import Plan
 from sr3gpu.tomo.planning.rows import read_rows
 from sr3gpu.tomo.planning.settings import Settings
+from sr3gpu.tomo.planning.slabs import slabs
 from sr3gpu.tomo.planning.survey import survey
 from sr3gpu.tomo.slices import Slice, SliceSolver
 from sr3gpu.tomo.volume import cluster, local, migration, reporting, resources
+from sr3gpu.tomo.volume.containers import VoxelSize
 from sr3gpu.tomo.volume.outputs import Outputs
 from sr3gpu.tomo.volume.publishing import publish
 from sr3gpu.tomo.volume.store import Store
@@ -79,13 +82,24 @@ class Job:
         else:
             outputs.check(self.scan.files, replace=overwrite)
         self._overwrite = overwrite
-        self._check_room(self.settings.size, self.settings.size)
+        self.check(self.settings.size, self.settings.size)
         return None
 
-    def _check_room(self, size: int, grid: int) -> None:
+    def check(self, size: int, grid: int) -> None:
         resources.check_memory(self.scan, self.settings, grid, self.device)
         slices = self.outputs.copies * len(self.settings.rows) - len(self._store.finished)
         self._store.check_room(slices, size)
+
+    def slab_capacity(self, grid: int) -> int:
+        return resources.slab_capacity(self.scan, self.settings, grid, self._free_memory())
+
+    def _free_memory(self) -> dict[str, int]:
+        """Where slabs are solved. The survey's trial of one runs here."""
+        free = {self.device: resources.free_on(self.device)}
+        if self._client is not None and self._client.nthreads():
+            theirs = cluster.free_memory_of_a_task(self._client, self._worker_device)
+            free |= {kind: min(room, free.get(kind, room)) for kind, room in theirs.items()}
+        return free
 
     def _check_unchanged(self, earlier: dict[str, Any]) -> None:
         changed = migration.changed_settings(earlier, self.settings)
@@ -99,14 +113,16 @@ class Job:
             )
 
     def run(self, client: Any, worker_device: str, device_note: str | None) -> dict[str, Any]:
-        store = self._store
+        store, self._client, self._worker_device = self._store, client, worker_device
         try:
             if not store.job:
                 self._begin()
             if device_note:  # only now, so that bad input gets a single message
                 self.say(device_note)
             plan = migration.stored_plan(store.job)
-            with contextlib.closing(self._slices(plan, client, worker_device)) as slices:
+            if plan.slab_height > 1 and not self._began:
+                resources.check_slab(self.scan, self.settings, plan, self._free_memory())
+            with contextlib.closing(self._slices(plan)) as slices:
                 self._collect(slices)
             if not store.finished:
                 raise ValueError(f"no slice could be made, for {self._describe_failures()}")
@@ -135,38 +151,35 @@ class Job:
     def _begin(self) -> None:
         settings, scan = self.settings, self._scan_for(self.settings.outliers == "auto")
         with with_gpu_advice(self.device):
-            plan = survey(
-                scan,
-                settings,
-                self.shifts,
-                self.device,
-                self.say,
-                lambda plan: self._check_room(plan.size, plan.grid),
-            )
+            plan = survey(scan, settings, self.shifts, self.device, self.say, room=self)
         job = self._identity | {"plan": asdict(plan), "overwrite": self._overwrite}
         shape, self._began = (len(settings.rows), plan.size, plan.size), True
         suffix = self.outputs.files[0].suffix.lower()
-        self._store.begin(job, suffix, shape, settings.pixel_size, scan.unit)
+        voxel = VoxelSize(settings.pixel_size, scan.row_pitch, scan.unit)
+        self._store.begin(job, suffix, shape, voxel)
 
-    def _slices(self, plan: Plan, client: Any, worker_device: str) -> Generator[Slice, None, None]:
-        scan, settings = self._scan_for(plan.outliers), self.settings
-        rows = [row for index, row in enumerate(settings.rows) if index not in self._store.finished]
-        height = resources.slab_rows(scan, settings)
+    def _slices(self, plan: Plan) -> Generator[Slice, None, None]:
+        scan, settings, client = self._scan_for(plan.outliers), self.settings, self._client
+        finished = {settings.rows[index] for index in self._store.finished}
+        to_do = slabs(settings.rows, plan.slab_height, plan.halo, finished)
+        height, is_joined = resources.rows_to_read(scan, settings), plan.slab_height > 1
         if client is not None:
             if self.device == "cuda":  # a worker shares the GPU that the survey ran on
                 release_gpu_memory()
-            # A slab is lost with its worker, and all workers should finish together.
-            share = len(rows) // (8 * max(1, sum(client.nthreads().values())))
-            height = max(1, min(height, max(share, scan.rows_per_chunk // 8)))
-            yield from cluster.solve_on(
-                client, (scan, settings, plan, worker_device), local.slabs(rows, height), self.say
-            )
+            # A task is lost with its worker, and all workers should finish together.
+            share = len(to_do) // (8 * max(1, sum(client.nthreads().values())))
+            height = 1 if is_joined else max(1, min(height, max(share, scan.rows_per_chunk // 8)))
+            groups = itertools.groupby(to_do, lambda slab: slab.rows.start // height)
+            job = scan, settings, plan, self._worker_device
+            yield from cluster.solve_on(client, job, [list(group) for _, group in groups], self.say)
         else:
+            # A slab's loops are long enough to share among all threads.
+            most = 1 if is_joined else len(to_do)
             yield from local.solve_here(
                 SliceSolver(scan.geometry(), settings, plan, self.device),
                 partial(read_rows, scan, plan, views=settings.views),
-                local.slabs(rows, height),
-                resources.slices_at_once(scan, settings, plan.grid, self.device, len(rows)),
+                local.Work.on(to_do, height),
+                resources.slices_at_once(scan, settings, plan.grid, self.device, most),
                 self.progress and len(settings.rows) == 1,
             )
 

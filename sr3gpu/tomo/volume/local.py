@@ -3,60 +3,76 @@
 import contextlib
 import itertools
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from sr3gpu.backends import devices
 from sr3gpu.tomo.planning.rows import DamagedRow, StoredRow
-from sr3gpu.tomo.slices import CorrectedRow, Slice, SliceSolver
+from sr3gpu.tomo.planning.slabs import Slab
+from sr3gpu.tomo.slices import Rows, Slice, SliceSolver
 
 Reader = Callable[[list[int]], list[StoredRow | DamagedRow]]
 _Item = TypeVar("_Item")
-_Outcome = TypeVar("_Outcome")
 _MOST_HELPERS = 8  # threads, which keep up with a GPU and each hold several sinograms
 
 
-def slabs(rows: Sequence[int], height: int) -> list[list[int]]:
-    """Rows in groups that begin at multiples of `height`, as a file's chunks do."""
-    return [list(group) for _, group in itertools.groupby(rows, lambda row: row // height)]
+class Work(NamedTuple):
+    """Slabs in ascending order, and their rows in the groups that are read at once."""
+
+    slabs: list[Slab]
+    reads: list[list[int]]
+
+    @classmethod
+    def on(cls, slabs: list[Slab], height: int) -> "Work":
+        """The groups begin at multiples of `height`, as a file's chunks do."""
+        rows = sorted({row for slab in slabs for row in slab.rows})
+        groups = itertools.groupby(rows, lambda row: row // height)
+        return cls(slabs, [list(group) for _, group in groups])
 
 
 def solve_here(
-    solver: SliceSolver, read: Reader, work: list[list[int]], at_once: int, progress: bool = False
+    solver: SliceSolver, read: Reader, work: Work, at_once: int, progress: bool = False
 ) -> Iterator[Slice]:
     """With `at_once` above 1, each slice gets one thread, which beats sharing every small loop."""
     from sr3gpu.backends.cpu.threads import thread_count
 
     set_up = _thread_setter(max(1, thread_count() // at_once), solver.device)
     with (
-        contextlib.closing(corrected_rows(solver, read, work)) as rows,
+        contextlib.closing(corrected_slabs(solver, read, work)) as slabs,
         helpers(solver.device, "check") as checkers,
         _threads(at_once, "solve", set_up) as solvers,
     ):
 
-        def submit(row: CorrectedRow | Slice) -> Future[Slice]:
-            solved = solvers.submit(solver.solve, row, progress)
-            return checkers.submit(lambda: solved.result().checked())
+        def submit(rows: Rows, kept: list[int]) -> list[Future[Slice]]:
+            solved = solvers.submit(solver.solve, rows, kept, progress)
+            places = range(len(kept))
+            return [checkers.submit(lambda k: solved.result()[k].checked(), k) for k in places]
 
+        height = max((len(slab.rows) for slab in work.slabs), default=1)
+        lead = at_once + max(at_once, _helper_count(solver.device)) // height
         try:
-            yield from _ahead(submit, rows, at_once + max(at_once, _helper_count(solver.device)))
+            for slices in _ahead(itertools.starmap(submit, slabs), lead):
+                yield from map(Future.result, slices)
         finally:
             solver.cancelled = True
 
 
-def corrected_rows(
-    solver: SliceSolver, read: Reader, work: list[list[int]]
-) -> Generator[CorrectedRow | Slice, None, None]:
-    """Each row ready to solve, or its failure. The next slab and rows are prepared meanwhile."""
+def corrected_slabs(
+    solver: SliceSolver, read: Reader, work: Work
+) -> Generator[tuple[Rows, list[int]], None, None]:
+    """Each slab's rows, and which to keep. A row is read and corrected once, ahead of its turn."""
     with _threads(1, "read") as reader, helpers(solver.device, "correct") as correctors:
-        stored = itertools.chain.from_iterable(
-            _ahead(lambda rows: reader.submit(read, rows), work, 1)
-        )
-        yield from _ahead(
-            lambda row: correctors.submit(solver.correct, row), stored, _helper_count(solver.device)
-        )
+        groups = _ahead((reader.submit(read, rows) for rows in work.reads), 1)
+        stored = itertools.chain.from_iterable(map(Future.result, groups))
+        futures = (correctors.submit(solver.correct, row) for row in stored)
+        corrected = map(Future.result, _ahead(futures, _helper_count(solver.device)))
+        rows: Rows = []
+        for slab in work.slabs:
+            shared = [row for row in rows if row.row in slab.rows]
+            rows = [*shared, *itertools.islice(corrected, len(slab.rows) - len(shared))]
+            yield rows, slab.kept
 
 
 def helpers(device: str, job: str) -> AbstractContextManager[ThreadPoolExecutor]:
@@ -88,19 +104,15 @@ def _thread_setter(cpu_threads: int, device: str) -> Callable[[], None]:
     return set_up
 
 
-def _ahead(
-    submit: Callable[[_Item], Future[_Outcome]],
-    items: Iterable[_Item],
-    lead: int,
-) -> Iterator[_Outcome]:
-    """Like ``pool.map``, but only `lead` items ahead of its consumer, so that memory stays flat."""
-    pending: deque[Future[_Outcome]] = deque()
+def _ahead(items: Iterable[_Item], lead: int) -> Iterator[_Item]:
+    """Draws `lead` items ahead of its consumer and no more, so that memory stays flat."""
+    pending: deque[_Item] = deque()
     for item in items:
-        pending.append(submit(item))
+        pending.append(item)
         if len(pending) > lead:
-            yield pending.popleft().result()
+            yield pending.popleft()
     while pending:
-        yield pending.popleft().result()
+        yield pending.popleft()
 
 
 @contextlib.contextmanager

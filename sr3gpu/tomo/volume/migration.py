@@ -1,4 +1,5 @@
-"""Jobs and reports of format version 1, which knew nothing of outliers, alignment or binning."""
+"""Jobs and reports of earlier formats. Version 1 knew nothing of outliers, alignment or binning,
+and version 2 of any prior but plain total variation."""
 
 from dataclasses import MISSING, asdict, fields
 from typing import Any

@@ -73,7 +73,7 @@ class Outputs:
         for file in self.files:
             file.unlink(missing_ok=True)
 
-    def install_volume(self, store: Store, pixel_size: float, unit: str | None) -> None:
+    def install_volume(self, store: Store, voxel: containers.VoxelSize) -> None:
         store.volume.replace(self.volume)
 
     def earlier_report(self) -> dict[str, Any]:
@@ -128,12 +128,10 @@ class Series(Outputs):
             raise ValueError(f"{pattern.parent} is a file, not a folder: choose another output")
         super().__init__(name, stem, [numbered(row) for row in rows])
 
-    def install_volume(self, store: Store, pixel_size: float, unit: str | None) -> None:
+    def install_volume(self, store: Store, voxel: containers.VoxelSize) -> None:
         self.files[0].parent.mkdir(exist_ok=True)
         for index, file in enumerate(self.files):
-            containers.write_tiff(
-                draft := store.folder / "slice.draft", store.image(index), pixel_size, unit
-            )
+            containers.write_tiff(draft := store.folder / "slice.draft", store.image(index), voxel)
             shutil.move(draft, file)
 
 

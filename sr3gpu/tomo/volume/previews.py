@@ -43,19 +43,20 @@ def preview(
 
 def lam_curve(plan: Plan, rule: str) -> Figure:
     """The curve that λ was chosen from, with the choice marked."""
-    assert plan.lam is not None
+    lam = plan.slice_lam or plan.lam
+    assert lam is not None
     figure = Figure(figsize=(5.5, 4), layout="constrained")
     ax, lams, errors = figure.subplots(), plan.curve["lams"], plan.curve["errors"]
     if rule == "pareto":
         ax.plot(plan.curve["variations"], errors, "o-")
         ax.set(xlabel="total variation", ylabel="relative misfit", title="Pareto curve")
-        choice = float(np.interp(plan.lam, lams, plan.curve["variations"]))
+        choice = float(np.interp(lam, lams, plan.curve["variations"]))
     else:
         ax.semilogx(lams, errors, "o-")
         ax.minorticks_off()
-        ax.set_xticks(lams, [f"{lam:.2g}" for lam in lams])
+        ax.set_xticks(lams, [f"{tried:.2g}" for tried in lams])
         ax.set(xlabel="λ", ylabel="relative error in the held-out views", title="Cross-validation")
-        choice = plan.lam
-    ax.axvline(choice, color="C3", label=f"λ = {plan.lam:.3g}")
+        choice = lam
+    ax.axvline(choice, color="C3", label=f"λ = {lam:.3g}" + ", for one slice" * (lam != plan.lam))
     ax.legend()
     return figure

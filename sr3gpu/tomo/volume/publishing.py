@@ -7,6 +7,7 @@ import numpy as np
 
 from sr3gpu.tomo.planning.plan import Plan
 from sr3gpu.tomo.planning.settings import Settings
+from sr3gpu.tomo.volume.containers import VoxelSize
 from sr3gpu.tomo.volume.outputs import Outputs
 from sr3gpu.tomo.volume.store import Store
 
@@ -34,6 +35,7 @@ def publish(
         [store.middle_line(i) for i in range(0, len(rows), -(-len(rows) // _MOST_CUT_ROWS))]
     )
     weight = "FBP" if plan.lam is None else f"λ = {plan.lam:.3g}"
+    weight += ", across slices" * report["across_slices"] + ", sharp edges" * bool(plan.edge)
     title, worst = f"{name}: centre {report['center']:.2f}, {weight}", store.worst_fit()
     residual = worst and (rows[worst["index"]], worst["residual"])
     drafts = {
@@ -51,4 +53,4 @@ def publish(
     outputs.curve.unlink(missing_ok=True)
     for path, draft in drafts.items():
         draft.replace(path)
-    outputs.install_volume(store, settings.pixel_size, report["unit"])
+    outputs.install_volume(store, VoxelSize(*(report[name] for name in VoxelSize._fields)))

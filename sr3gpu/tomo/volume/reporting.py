@@ -37,6 +37,10 @@ def report(
             name: getattr(plan, name)
             for name in ("center_source", "lam", "kappa", "nonnegative", "size", "grid", "tilt")
         },
+        "across_slices": plan.row_spacing is not None,
+        "edges": "plain" if plan.edge is None else "sharp",
+        "held_out_support": {name: round(value, 2) for name, value in plan.support.items()},
+        "slabs": {"rows": plan.slab_height, "halo": plan.halo},
         "reversed": plan.is_reversed,
         "air_corrected": plan.air is not None,
         "flats_interpolated": scan.flat_groups > 1,
@@ -44,6 +48,7 @@ def report(
         "zingers": sum(fact.get("zingers", 0) for fact in facts),
         "bad_views": sorted({view for fact in facts for view in fact.get("bad_views", [])}),
         "pixel_size": settings.pixel_size,
+        "row_pitch": scan.row_pitch,
         "unit": scan.unit,
         "fit": _fit(scan, settings, plan, store),
         "shifts": shifts,

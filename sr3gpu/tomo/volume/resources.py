@@ -7,20 +7,27 @@ import scipy.fft
 
 from sr3gpu.backends.devices import free_gpu_memory
 from sr3gpu.tomo.io import Scan
+from sr3gpu.tomo.planning.plan import Plan
 from sr3gpu.tomo.planning.settings import Settings
 
-_SLAB_ROWS, _SLAB_BYTES = 8, 256 * 2**20
+_READ_ROWS, _READ_BYTES = 8, 256 * 2**20
 # A solve's peak in images and in sinograms, with some room. On a GPU it is 53 and 61 for a bounded,
 # weighted fan beam, if each cuFFT plan takes one complex copy of its data as workspace.
 _PEAKS = {"cpu": (40, 40), "cuda": (60, 70)}
+_SLAB_PEAKS = {"cpu": (48, 32), "cuda": (70, 70)}  # for each row
+_SLAB_SHARE = 0.8  # of the free memory
 _FBP_IMAGES = 6
 # For a length with a large prime factor, each of three plans may take 8 complex copies instead.
 _AWKWARD_SINOGRAMS = 3 * 16
 
 
-def slice_bytes(scan: Scan, settings: Settings, grid: int, device: str) -> int:
-    """The most that one solve needs, in float32."""
+def slice_bytes(
+    scan: Scan, settings: Settings, grid: int, device: str, in_slab: bool = False
+) -> int:
+    """The most that the solve of one slice needs, in float32."""
     (images, sinograms), (views, _, detectors) = _PEAKS[device], scan.shape
+    if in_slab:
+        (images, sinograms), views = _SLAB_PEAKS[device], len(range(views)[settings.views])
     if settings.method == "fbp":
         images = _FBP_IMAGES
     elif device == "cuda" and scipy.fft.next_fast_len(detectors, real=True) != detectors:
@@ -28,11 +35,11 @@ def slice_bytes(scan: Scan, settings: Settings, grid: int, device: str) -> int:
     return 4 * (images * grid**2 + sinograms * views * detectors)
 
 
-def slab_rows(scan: Scan, settings: Settings) -> int:
+def rows_to_read(scan: Scan, settings: Settings) -> int:
     """How many rows to read at once: whole chunks, so that none is decoded twice, if they fit."""
     row_bytes = len(range(scan.shape[0])[settings.views]) * scan.shape[2] * scan.dtype.itemsize
     chunk = scan.rows_per_chunk
-    return max(1, min(chunk * max(1, _SLAB_ROWS // chunk), _SLAB_BYTES // row_bytes))
+    return max(1, min(chunk * max(1, _READ_ROWS // chunk), _READ_BYTES // row_bytes))
 
 
 def free_memory() -> int:
@@ -50,9 +57,30 @@ def free_memory() -> int:
     return free
 
 
+def free_on(device: str) -> int:
+    return free_gpu_memory() if device == "cuda" else free_memory()
+
+
+def slab_capacity(scan: Scan, settings: Settings, grid: int, free: dict[str, int]) -> int:
+    """How many rows can be solved together, with so much free on each kind of device."""
+    return min(
+        int(_SLAB_SHARE * room / slice_bytes(scan, settings, grid, device, in_slab=True))
+        for device, room in free.items()
+    )
+
+
+def check_slab(scan: Scan, settings: Settings, plan: Plan, free: dict[str, int]) -> None:
+    """For a run that goes on where there may be less memory than it began with."""
+    capacity = slab_capacity(scan, settings, plan.grid, free) / _SLAB_SHARE
+    if plan.slab_height > max(capacity + 1, 1):
+        raise MemoryError(
+            f"this run began with slabs of {plan.slab_height} rows, and memory now holds "
+            f"{capacity:.0f}: free some, use fewer workers, or start again with `overwrite=True`"
+        )
+
+
 def check_memory(scan: Scan, settings: Settings, grid: int, device: str) -> None:
-    needed = slice_bytes(scan, settings, grid, device)
-    free = free_gpu_memory() if device == "cuda" else free_memory()
+    needed, free = slice_bytes(scan, settings, grid, device), free_on(device)
     if needed > free:
         cure = (
             "add `pad='off'`, or use `bin`"

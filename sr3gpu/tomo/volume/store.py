@@ -17,9 +17,9 @@ import numpy as np
 
 from sr3gpu.tomo.fit import Fit
 from sr3gpu.tomo.volume import containers
-from sr3gpu.tomo.volume.containers import VOXEL
+from sr3gpu.tomo.volume.containers import VOXEL, VoxelSize
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Store:
@@ -49,12 +49,11 @@ class Store:
         job: dict[str, Any],
         suffix: str,
         shape: tuple[int, int, int],
-        pixel_size: float,
-        unit: str | None,
+        voxel: VoxelSize,
     ) -> None:
         self.remove()
         self.folder.mkdir(exist_ok=True)
-        offset = containers.create(self.volume, suffix, shape, pixel_size, unit)
+        offset = containers.create(self.volume, suffix, shape, voxel)
         self.job = {"format_version": FORMAT_VERSION, **job, "shape": list(shape), "offset": offset}
         _write(self.volume, b"", "r+b")
         _write(self._journal, b"", "wb")
@@ -69,7 +68,7 @@ class Store:
             raise ValueError(
                 f"{self._job_file} is damaged: start again, with `overwrite=True`"
             ) from error
-        if version not in (1, FORMAT_VERSION):
+        if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
                 f"{self.folder} has format version {version}: resume it with a newer sr3gpu"
             )

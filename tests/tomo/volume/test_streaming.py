@@ -174,7 +174,7 @@ def test_rows_lost_to_a_passing_fault_are_retried(run, scan, serial, monkeypatch
 
     with monkeypatch.context() as patch:
         patch.setattr(store.Store, "save", save)
-        patch.setattr("sr3gpu.tomo.volume.resources._SLAB_ROWS", 2)
+        patch.setattr("sr3gpu.tomo.volume.resources._READ_ROWS", 2)
         outcome = run("recon", scan, *FLAGS)
     assert (outcome.status, "no longer there" in outcome.err) == (1, True)
     Path("away.h5").rename(scan)
@@ -191,10 +191,10 @@ def test_reading_correcting_and_writing_overlap_the_solves(run, scan, serial, mo
         corrected.add(stored.row)
         return outcome
 
-    def solve(self, row, progress, original=SliceSolver.solve):
-        if row.row == 7:  # the last of the first slab
+    def solve(self, rows, kept, progress, original=SliceSolver.solve):
+        if kept == [7]:  # the last of those that are read first
             wait_until(lambda: 8 in corrected and finished_slices() == 7)
-        return original(self, row, progress)
+        return original(self, rows, kept, progress)
 
     monkeypatch.setattr("sr3gpu.tomo.volume.resources.slices_at_once", lambda *args: 1)
     monkeypatch.setattr(SliceSolver, "correct", correct)

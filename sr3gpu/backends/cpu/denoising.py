@@ -1,0 +1,144 @@
+"""All of a step of `solvers.denoiser` but the cosine filter, in one pass over memory.
+
+Arrays arrive as in `differences`. The gap on a line acts on that line and on the next along each
+axis, so no gap is stored for longer than it takes to get there.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sr3gpu._types import Array, Map, Shape
+from sr3gpu.backends.cpu import vectors
+from sr3gpu.backends.cpu.clamping import to_factors
+from sr3gpu.backends.cpu.differences import add_adjoint_along, add_multiple, difference, line_layout
+from sr3gpu.backends.cpu.padding import aligned_array
+from sr3gpu.backends.cpu.threads import compiled, in_parallel
+from sr3gpu.backends.records import Denoising, Steps
+
+
+class _Constants(NamedTuple):
+    c: float
+    rho: float
+    mu: float
+    alpha: float
+    radius: float
+    share: float
+
+
+def denoising_steps(solve: Map, shape: Shape, dtype: np.dtype, terms: Denoising) -> Steps:
+    """For groups of all the differences at a point."""
+    layout, scales = line_layout(shape, terms.along, dtype)
+    lines, downhill = (math.prod(shape[:-1]), shape[-1]), aligned_array(shape, dtype)
+    numbers = terms.c, terms.rho, terms.mu, terms.alpha, terms.clamp.radius, terms.share
+    constants, one = _Constants(*map(dtype.type, numbers)), dtype.type(1)
+    weights = None if terms.clamp.weights is None else terms.clamp.weights.ravel()
+
+    def run(
+        force: Array, anchor: Array, x: Array, states: list[Array], steps: int
+    ) -> tuple[Array, list[Array]]:
+        pull, flat = force.ravel(), x.ravel()
+        in_parallel(vectors.axpby, x.size, one, pull, constants.c, anchor.ravel(), pull)
+        walls = terms.bounds and tuple(a.reshape(lines) for a in (states[1], *terms.bounds))
+        arrays = [a.reshape(lines) for a in (pull, x, downhill)]
+        fixed = constants, layout, scales, weights, walls, states[0].reshape(-1, *lines), *arrays
+        for _ in range(steps):
+            for stop, owed in in_parallel(_downhill, lines[0], *fixed, cost=8 * lines[1]):
+                _settle(stop, layout, owed, arrays[-1])
+            change = solve(downhill, downhill)
+            in_parallel(vectors.axpby, x.size, one, flat, one, change.ravel(), flat)
+        return x, states
+
+    return run
+
+
+@compiled
+def _downhill(
+    start: int,
+    stop: int,
+    k: _Constants,
+    layout: Array,
+    scales: Array,
+    weights: Array | None,
+    walls: tuple[Array, Array, Array] | None,
+    state: Array,
+    pull: Array,
+    x: Array,
+    out: Array,
+) -> tuple[int, Array]:
+    """Returns `stop`, and what is owed to the lines from there on. That has a ring of `stride`
+    lines for each axis in turn."""
+    members, width = len(layout), x.shape[1]
+    owed = np.zeros((layout[:, 0].sum(), width), x.dtype)
+    gaps, factors = np.empty((members, width), x.dtype), np.empty(width, x.dtype)
+    for line in range(start, stop):
+        factors[:] = 0
+        for member in range(members):
+            difference(x, line, layout[member], scales[member], gaps[member])
+            _add_squared_target(k, gaps[member], state[member, line], factors)
+        to_factors(factors, k.radius, weights, line * width)
+
+        total, ring = out[line], 0
+        _start_total(k, pull[line], x[line], total)
+        if walls is not None:
+            _push_off_walls(k, x[line], walls[0][line], walls[1][line], walls[2][line], total)
+        for member in range(members):
+            gap, stride, tension = gaps[member], layout[member, 0], k.rho * scales[member]
+            _reflect(k, factors, gap, state[member, line])
+            if stride == 0:
+                add_adjoint_along(-tension, gap, total)
+                continue
+            is_last = line // stride % layout[member, 1] == layout[member, 1] - 1
+            _pass_on(tension * (not is_last), gap, owed[ring + line % stride], total)
+            ring += stride
+    return stop, owed
+
+
+@compiled
+def _settle(first: int, layout: Array, owed: Array, out: Array) -> None:
+    ring = 0
+    for stride in layout[:, 0]:
+        for line in range(first, min(first + stride, len(out))):
+            add_multiple(out.dtype.type(-1), owed[ring + line % stride], out[line])
+        ring += stride
+
+
+@compiled
+def _add_squared_target(k: _Constants, Lx: Array, state: Array, squares: Array) -> None:
+    for i in range(squares.size):
+        shared = k.share * (state[i] + k.alpha * Lx[i])
+        squares[i] += shared * shared
+
+
+@compiled
+def _start_total(k: _Constants, pull: Array, x: Array, total: Array) -> None:
+    for i in range(total.size):
+        total[i] = pull[i] - k.c * x[i]
+
+
+@compiled
+def _push_off_walls(
+    k: _Constants, x: Array, state: Array, low: Array, high: Array, total: Array
+) -> None:
+    for i in range(total.size):
+        target = state[i] + k.alpha * x[i]
+        y = min(max(target, low[i]), high[i])
+        total[i] -= k.mu * (x[i] + target - (y + y))
+        state[i] = target - k.alpha * y
+
+
+@compiled
+def _reflect(k: _Constants, factors: Array, Lx: Array, state: Array) -> None:
+    """As in `clamping`, which leaves the gap in `Lx`."""
+    for i in range(Lx.size):
+        target = state[i] + k.alpha * Lx[i]
+        u = factors[i] * k.share * target
+        Lx[i], state[i] = Lx[i] + (u - (target - u)), target - k.alpha * (target - u)
+
+
+@compiled
+def _pass_on(tension: float, gap: Array, owed: Array, total: Array) -> None:
+    for i in range(total.size):
+        force = tension * gap[i]
+        total[i], owed[i] = total[i] + (force - owed[i]), force

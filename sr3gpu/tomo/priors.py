@@ -1,0 +1,139 @@
+"""Whether to use the neighbouring slices and to keep edges sharp, as held-out views decide."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sr3gpu import _checks
+from sr3gpu.tomo.coarse import Level
+from sr3gpu.tomo.edges import edge_scale
+from sr3gpu.tomo.held_out import Split, lowest
+from sr3gpu.tomo.lam import LamCurve
+from sr3gpu.tomo.total_variation import Prior, Start, TotalVariation
+
+ACROSS_SLICES, EDGES = ("auto", "on", "off"), ("auto", "sharp", "plain")
+
+# Differences across slices add to the variation, so λ falls: by about this much on most objects.
+_USUAL_FALL, _RUNGS = 1.5, range(-2, 2)
+_MOST_STEPS = 10  # from a warm start
+# A support of ½ is a tie. But held-out views share the projector's error with their neighbours, and
+# so lean towards the image that fits more.
+_CONVINCING = 0.55
+
+Support = dict[str, float]
+"""For each option that was tried, see `_support`."""
+
+
+class Options(NamedTuple):
+    """What a user asks of the prior. `row_spacing` is in pixels."""
+
+    across_slices: str
+    edges: str
+    row_spacing: float
+
+    def settled(self, rule: float | str, rows: int) -> "Options":
+        """With ``"auto"`` left only where there is a choice, and held-out views choose λ too."""
+        across, edges, row_spacing = self
+        if rows == 1 or (across == "auto" and rule != "auto"):
+            across = "off"
+        return Options(
+            across, "plain" if edges == "auto" and rule != "auto" else edges, row_spacing
+        )
+
+
+def check_options(across_slices: str, edges: str, method: str) -> None:
+    _checks.choice(across_slices, "across_slices", ACROSS_SLICES)
+    _checks.choice(edges, "edges", EDGES)
+    if method == "fbp" and (across_slices == "on" or edges == "sharp"):
+        raise ValueError(
+            "`across_slices='on'` and `edges='sharp'` choose a prior, and `method='fbp'` uses "
+            "none: drop them, or the method"
+        )
+
+
+def choose_prior(
+    lam: float | LamCurve,
+    options: Options,
+    bounds: tuple[Any, Any] | None,
+    sample: Callable[[], tuple[Level, Start]],
+) -> tuple[Prior, Support]:
+    """For `settled` options, and a λ that was given or else chosen for one slice by itself.
+
+    `sample` gives a few neighbouring rows, or one if slices stay apart, and any start for them.
+    """
+    across, edges, row_spacing = options
+    asked = Prior(0.0, None if across == "off" else row_spacing, edges == "sharp")
+    if not isinstance(lam, LamCurve):
+        return replace(asked, lam=lam), {}
+    if lam.rule != "auto" or (across == "off" and edges != "auto"):
+        return replace(asked, lam=lam.lam / (1 if across == "off" else _USUAL_FALL)), {}
+
+    level, start = sample()
+    trials, slice_lam = _Trials(level, bounds), lam.lam / lam._rise
+    start = trials.split.start_for_seen_views(start)
+    best = None if across == "on" else trials.run(Prior(slice_lam), start)
+    if across != "off":
+        first = Prior(slice_lam / _USUAL_FALL, row_spacing)
+        joined = trials.at_best_lam(first, best.solution if best else start)
+        best = trials.better("across_slices", best, joined) if best else joined
+    assert best is not None
+    prior = replace(best.prior, is_sharp=edges != "plain", edge=edge_scale(best.solution.x))
+    if edges == "auto":
+        prior = trials.better("edges", best, trials.run(prior, best.solution)).prior
+    return replace(prior, lam=min(prior.lam * lam._rise, lam.lam)), trials.support
+
+
+class _Trial(NamedTuple):
+    prior: Prior
+    solution: Start
+    misfit: np.ndarray  # of the held-out views
+
+
+class _Trials:
+    def __init__(self, level: Level, bounds: tuple[Any, Any] | None) -> None:
+        self.split, self.support = Split(level), Support()
+        self._problem = TotalVariation(self.split.seen.projector, bounds)
+
+    def run(self, prior: Prior, start: Start) -> _Trial:
+        """A sharp prior starts from the solution for the plain one."""
+        split, driver = self.split, self.split.driver
+        driver = driver if start.x is None else replace(driver, max_iter=_MOST_STEPS)
+        solve = self._problem.sharpen if prior.is_sharp else self._problem.solve
+        fewer_views = replace(prior, lam=split.share * prior.lam)
+        result = solve(*split.seen.data, fewer_views, driver, start=start)
+        return _Trial(prior, Start.at(result), split.judge.misfit(result.x))
+
+    def at_best_lam(self, prior: Prior, start: Start) -> _Trial:
+        """The best trial on a ladder of λ, labelled with the best λ between its rungs."""
+        errors, leaders = dict[int, float](), list[_Trial]()
+
+        def at(rung: float) -> Prior:
+            return replace(prior, lam=prior.lam * _USUAL_FALL**rung)
+
+        def error(rung: int) -> float:
+            if rung not in errors:
+                trial = self.run(at(rung), leaders[0].solution if leaders else start)
+                errors[rung] = float(np.sum(trial.misfit**2))
+                if errors[rung] <= min(errors.values()):
+                    leaders[:] = [trial]
+            return errors[rung]
+
+        error(0)
+        rung = lowest(error, _RUNGS)
+        return leaders[0]._replace(prior=at(rung))
+
+    def better(self, option: str, old: _Trial, new: _Trial) -> _Trial:
+        self.support[option] = _support(old.misfit, new.misfit)
+        return new if self.support[option] > _CONVINCING else old
+
+
+def _support(old: np.ndarray, new: np.ndarray) -> float:
+    """How far to go from one image towards another for the least misfit, less a standard error.
+
+    Unlike the fall in the misfit, this does not depend on how much of that is noise.
+    """
+    change = new - old
+    along, doubt = -np.sum(old * change), np.sqrt(np.sum((new * change) ** 2))
+    return float((along - doubt) / (np.sum(change**2) or 1))
