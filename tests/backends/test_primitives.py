@@ -9,7 +9,7 @@ import scipy.fft
 import sr3gpu as sg
 from sr3gpu.backends import Backend, backend_for
 from sr3gpu.backends.exercises import EXERCISES
-from sr3gpu.backends.records import Bracket, LsqrScalars
+from sr3gpu.backends.records import Bracket, Differences, LsqrScalars
 
 REFERENCE = Backend(np.zeros(1))
 SIZES = [1, 31, 33, 257, 1100]
@@ -67,9 +67,13 @@ def test_breakdown_divides_by_nothing(tuned_space):
 )
 def test_differences(tuned_space, shape):
     rng = np.random.default_rng(0)
-    x, g = rng.standard_normal(shape), rng.standard_normal((len(shape), *shape))
-    assert_matches_reference(tuned_space, lambda k, x: k.gradient(x, k.empty(g.shape)), x)
-    assert_matches_reference(tuned_space, lambda k, g: k.gradient_adjoint(g, k.empty(shape)), g)
+    axes = tuple(range(len(shape))) if len(shape) < 4 else (3, 0, 2)
+    along = Differences(axes, tuple(rng.uniform(0.5, 2, len(axes))))
+    x, g = rng.standard_normal(shape), rng.standard_normal((len(axes), *shape))
+    assert_matches_reference(tuned_space, lambda k, x: k.gradient(x, along, k.empty(g.shape)), x)
+    assert_matches_reference(
+        tuned_space, lambda k, g: k.gradient_adjoint(g, along, k.empty(shape)), g
+    )
 
 
 @pytest.mark.parametrize(
@@ -117,6 +121,8 @@ def test_projector_pair(tuned_space, beam, shape, detectors, views, pixel_size, 
         ((43, 70), (44, 78)),
         ((3, 4, 2), (3, 4, 2)),
         ((9, 33, 11), (10, 35, 11)),
+        ((3, 9, 33), (10, 35)),
+        ((97, 3, 2), (100, 3, 2)),
     ],
 )
 def test_cosine_filter_is_scipys(space, shape, lengths):

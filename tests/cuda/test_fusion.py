@@ -92,30 +92,37 @@ def test_a_users_functions_find_their_input_ready(cupy):
 
 @pytest.mark.parametrize("bounds", [None, (-0.2, 0.5)])
 @pytest.mark.parametrize(
-    ("shape", "reg", "kappa"),
+    ("L", "reg", "kappa"),
     [
-        ((23, 14), sg.L21(0.3), np.inf),
-        ((16, 20), sg.L1(0.3), 5),
-        ((7, 6, 11), sg.L21(0.3), 5),
-        ((301,), sg.L1(0.3), np.inf),
-        ((1, 9), sg.L21(0.3), 5),
+        (sg.Gradient((23, 14)), sg.L21(0.3), np.inf),
+        (sg.Gradient((16, 20)), sg.L1(0.3), 5),
+        (sg.Gradient((7, 6, 11), spacing=(2, 1, 0.7)), np.linspace(0, 1, 11), 5),
+        (sg.Gradient((3, 7, 11), axes=(1, 2)), sg.L21(0.3), 5),
+        (sg.Gradient(301), sg.L1(0.3), np.inf),
+        (sg.Gradient((1, 9)), sg.L21(0.3), 5),
     ],
 )
-def test_the_denoising_kernel_takes_the_solvers_steps(machine, cupy, shape, reg, kappa, bounds):
+def test_the_denoising_kernels_take_the_solvers_steps(
+    machine, cupy, monkeypatch, L, reg, kappa, bounds
+):
+    shape = L.in_shape
     arrays = np.random.default_rng(0).standard_normal((3, *shape))
 
     def denoised(put):
         x, force, anchor = (put(array) for array in arrays)
         same = sg.LinearOperator(lambda x: x, lambda x: x, shape, shape)
-        problem = regularized(same, x, reg, sg.Gradient(shape), bounds, None, None)
+        penalty = reg if callable(reg) else sg.L21(put(reg))
+        problem = regularized(same, x, penalty, L, bounds, None, None)
         denoiser = Denoiser(problem, 1.5, 2.0, kappa, 1 * x)
         for steps in (3, 2):
             found = denoiser.run(1 * force, anchor, steps, 1 * x)
         return found, *denoiser.subgradients()
 
     machine.backwards = bounds is None
-    for found, wanted in zip(denoised(cupy.asarray), denoised(np.array), strict=True):
-        np.testing.assert_allclose(found.get(), wanted, atol=1e-12)
+    on_gpu, on_cpu = denoised(cupy.asarray), denoised(np.array)
+    monkeypatch.delattr("sr3gpu.backends.cpu.CpuBackend.denoising_steps")
+    for first, second, wanted in zip(on_gpu, on_cpu, denoised(np.array), strict=True):
+        np.testing.assert_allclose([first.get(), second], [wanted] * 2, atol=1e-12)
     assert ("denoise" in machine.launched()) == (1 not in shape)
 
 

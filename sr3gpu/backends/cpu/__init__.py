@@ -185,7 +185,7 @@ class CpuBackend(Backend):
 
     def cosine_filter(self, gains: Array, shape: Shape) -> Map:
         gains = self.contiguous(gains)
-        if cosine.suits(gains.shape):
+        if cosine.suits(gains.shape, shape):
             return cosine.cosine_filter(gains, shape)
         axes = range(-gains.ndim, 0)
 

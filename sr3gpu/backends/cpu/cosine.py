@@ -13,6 +13,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.fft
 
 from sr3gpu._types import Array, Map, Shape
 from sr3gpu.backends.cpu import lanes
@@ -22,6 +23,8 @@ from sr3gpu.backends.cpu.threads import compiled, in_parallel
 
 _PAIR = 2 * LANES  # a complex entry of each line: all the real parts, then the imaginary ones
 _ODD_RADICES = (13, 11, 7, 5, 3)  # a butterfly costs the square of its radix
+_THIN = 96  # planes, up to which a matrix beats the FFT across them
+_BLOCK = 8 * LANES  # columns of a product whose sums stay in registers
 
 
 class _Plan(NamedTuple):
@@ -35,19 +38,18 @@ class _Plan(NamedTuple):
     mixes: Array  # the complex 2 × 2 matrix between their Fourier and cosine coefficients
 
 
-def suits(lengths: Shape) -> bool:
-    return len(lengths) > 1 and all(math.prod(_radices(n)) == n for n in lengths)
+def suits(lengths: Shape, shape: Shape) -> bool:
+    is_smooth = all(math.prod(_radices(n)) == n for n in lengths)
+    return is_smooth and len(lengths) > 1 and len(lengths) in (2, len(shape))
 
 
 def cosine_filter(gains: Array, shape: Shape) -> Map:
     if len(shape) > gains.ndim:
-        return _for_each(cosine_filter(gains, shape[1:]))
+        return _by_planes(gains[None], shape)
+    if gains.ndim == 3 and len(gains) <= _THIN:
+        return _across_planes(gains, shape)
     (*outer, n), dtype = gains.shape, gains.dtype
-    # In the middle pass a workspace holds `_PAIR` lines, so their gains are stored together.
-    table = np.pad(gains.reshape(-1, n), [(0, -math.prod(outer) % _PAIR), (0, 0)])
-    table = table.reshape(-1, _PAIR, n).swapaxes(1, 2)
-    table = np.divide(table, gains.size, out=aligned_array(table.shape, dtype))
-    buffers = [aligned_array((gains.size,), dtype) for _ in range(2)]
+    table, buffers = _table(gains), [aligned_array((gains.size,), dtype) for _ in range(2)]
 
     def apply(x: Array, out: Array) -> Array:
         for axis, length in enumerate(outer):
@@ -65,13 +67,45 @@ def cosine_filter(gains: Array, shape: Shape) -> Map:
     return apply
 
 
-def _for_each(apply: Map) -> Map:
-    def apply_to_each(x: Array, out: Array) -> Array:
-        for part, target in zip(x, out, strict=True):
-            apply(part, target)
+def _table(gains: Array) -> Array:
+    """In the middle pass a workspace holds `_PAIR` lines, so their gains are stored together."""
+    lines = gains.reshape(-1, gains.shape[-1])
+    table = np.pad(lines, [(0, -len(lines) % _PAIR), (0, 0)])
+    table = table.reshape(-1, _PAIR, gains.shape[-1]).swapaxes(1, 2)
+    return np.divide(table, gains.size, out=aligned_array(table.shape, gains.dtype))
+
+
+def _by_planes(gains: Array, shape: Shape) -> Map:
+    """One plane at a time, which stays in cache. Each has its own gains, or all share the first."""
+    first = _table(gains[0])
+    tables = aligned_array((len(gains), *first.shape), gains.dtype)
+    for table, own in zip(tables, gains, strict=True):
+        table[:] = _table(own)
+    plans = [_plan(n, inverse, gains.dtype) for n in gains.shape[1:] for inverse in (False, True)]
+
+    def apply(x: Array, out: Array) -> Array:
+        given, target = (array.reshape(-1, *shape[-2:]) for array in (x, out))
+        in_parallel(_filter_planes, len(given), given, *plans, tables, target, cost=8 * first.size)
         return out
 
-    return apply_to_each
+    return apply
+
+
+def _across_planes(gains: Array, shape: Shape) -> Map:
+    """Along a short first axis, the transform is a product with its matrix."""
+    there = scipy.fft.dct(np.eye(len(gains)), axis=0, norm="ortho")[:, : shape[0]]
+    there, back = (np.ascontiguousarray(matrix, gains.dtype) for matrix in (there, there.T))
+    planes = aligned_array((len(gains), math.prod(shape[1:])), gains.dtype)
+    within, blocks = _by_planes(gains, shape), -(-planes.shape[1] // _BLOCK)
+
+    def apply(x: Array, out: Array) -> Array:
+        cost = 2 * _BLOCK * len(planes)
+        in_parallel(_product, blocks, there, x.reshape(shape[0], -1), planes, cost=cost)
+        within(planes, planes)
+        in_parallel(_product, blocks, back, planes, out.reshape(shape[0], -1), cost=cost)
+        return out
+
+    return apply
 
 
 def _pass(loop: Any, lines: int, source: Array, *args: Any) -> Array:
@@ -117,6 +151,48 @@ def _plan(n: int, inverse: bool, dtype: np.dtype) -> _Plan:
         _PAIR * np.column_stack(partners),
         np.column_stack(mixes).view(float).astype(dtype),
     )
+
+
+@compiled
+def _product(start: int, stop: int, matrix: Array, source: Array, out: Array) -> None:
+    given, columns = source.shape
+    tile = lanes.aligned(given * _BLOCK, source)
+    for first in range(start * _BLOCK, stop * _BLOCK, _BLOCK):
+        for row in range(given):
+            for at in range(first, first + _BLOCK, LANES):
+                entries = load_first(source, row * columns + at, columns - at)
+                store(tile, row * _BLOCK + at - first, entries)
+        for row in range(len(out)):
+            for half in (0, _BLOCK // 2):
+                a = b = c = d = lanes.zeros(source)
+                for j in range(given):
+                    at, entry = j * _BLOCK + half, matrix[row, j]
+                    a, b = a + entry * load(tile, at), b + entry * load(tile, at + LANES)
+                    at += _PAIR
+                    c, d = c + entry * load(tile, at), d + entry * load(tile, at + LANES)
+                for k, total in enumerate((a, b, c, d)):
+                    at = first + half + k * LANES
+                    store_first(out, row * columns + at, columns - at, total)
+
+
+@compiled
+def _filter_planes(
+    start: int,
+    stop: int,
+    source: Array,
+    down: _Plan,
+    up: _Plan,
+    across: _Plan,
+    back: _Plan,
+    gains: Array,
+    out: Array,
+) -> None:
+    columns, length = source.shape[2], len(down.entries)
+    turned = lanes.aligned(columns * length, source).reshape(columns, length)
+    for plane in range(start, stop):
+        _forward(0, -(-columns // _PAIR), source[plane], down, turned)
+        _filter(0, -(-length // _PAIR), turned, across, gains[plane % len(gains)], back, turned)
+        _inverse(0, -(-columns // _PAIR), turned, up, out[plane])
 
 
 @compiled
