@@ -1,44 +1,75 @@
-// Joseph's projectors, with a thread for each ray. The models are set out in sr3gpu/backends/rays.py.
+// Joseph's projectors, with a thread for each ray in each group of slices. The models are set out in
+// sr3gpu/backends/rays.py.
 #include "margins.cuh"
 
-// The sum along one ray, over the copies that FrameImage made. Off the image it reads a margin.
-__device__ inline real_t walk(bool is_steep, real_t start, real_t line_step, int rows, int columns,
-                              const real_t* by_rows, const real_t* by_columns) {
-  const real_t* line = (is_steep ? by_rows : by_columns) + IMAGE_MARGIN;
-  const int lines = is_steep ? rows : columns, width = is_steep ? columns : rows;
-  real_t total = 0, number = 0;
+struct Ray {
+  real_t is_steep, start, line_step, length;
+};
+
+// The copies that FrameImage made, and the (view, slice, detector) that they are projected to.
+struct Slab {
+  count_t slices, rows, columns, detectors;
+  const real_t *by_rows, *by_columns;
+  real_t* sinogram;
+
+  // Off the image a ray reads a margin.
+  __device__ Slices walk(Ray ray, count_t group) const {
+    const int lines = ray.is_steep ? rows : columns, width = ray.is_steep ? columns : rows;
+    const Slices* line = (const Slices*)(ray.is_steep ? by_rows : by_columns) + IMAGE_MARGIN;
+    line += group * lines * (width + 2 * IMAGE_MARGIN);
+    Slices total = {};
+    real_t number = 0;
 #pragma unroll 4
-  for (int k = 0; k < lines; ++k, ++number, line += width + 2 * IMAGE_MARGIN) {
-    const real_t position = fmin(fmax(start + number * line_step, real_t(-1)), real_t(width));
-    const int left = (int)floor(position);
-    const real_t* pair = line + left;
-    total += pair[0] + (position - real_t(left)) * (pair[1] - pair[0]);
+    for (int k = 0; k < lines; ++k, ++number, line += width + 2 * IMAGE_MARGIN) {
+      const real_t place = fmin(fmax(ray.start + number * ray.line_step, real_t(-1)), real_t(width));
+      const int left = (int)floor(place);
+      const Slices* pair = line + left;
+      const Slices before = pair[0], after = pair[1];
+      for (int s = 0; s < SLICES; ++s)
+        total.in[s] += before.in[s] + (place - real_t(left)) * (after.in[s] - before.in[s]);
+    }
+    return total;
   }
-  return total;
-}
+
+  // Each of the n rays in each group, as `locate(view, detector)` gives them.
+  template <typename Locate>
+  __device__ void project(count_t n, Locate locate) const {
+    FOR_EACH(i, n * ((slices + SLICES - 1) / SLICES)) {
+      const count_t group = SLICES > 1 ? i / n : 0;
+      count_t view = i - group * n;
+      const count_t detector = take_place(view, detectors);
+      const Ray ray = locate(view, detector);
+      const Slices total = walk(ray, group);
+      for (int s = 0; s < SLICES; ++s)
+        if (const count_t slice = group * SLICES + s; slice < slices)
+          sinogram[(view * slices + slice) * detectors + detector] = ray.length * total.in[s];
+    }
+  }
+};
 
 struct Crossing {
   real_t is_steep, start, ray_step, line_step, length;
 };
 
 // The table holds a Crossing for each view.
-extern "C" __global__ void project_parallel(count_t n, count_t detectors, const real_t* table,
-                                            count_t rows, count_t columns, const real_t* by_rows,
-                                            const real_t* by_columns, real_t* sinogram) {
-  FOR_EACH(i, n) {
-    const Crossing view = ((const Crossing*)table)[i / detectors];
-    const real_t start = view.start + real_t(i % detectors) * view.ray_step;
-    sinogram[i] =
-        view.length * walk(view.is_steep, start, view.line_step, rows, columns, by_rows, by_columns);
-  }
+extern "C" __global__ void project_parallel(count_t n, const real_t* table, count_t slices,
+                                            count_t rows, count_t columns, count_t detectors,
+                                            const real_t* by_rows, const real_t* by_columns,
+                                            real_t* sinogram) {
+  const Slab slab = {slices, rows, columns, detectors, by_rows, by_columns, sinogram};
+  slab.project(n, [=](count_t view, count_t detector) {
+    const Crossing c = ((const Crossing*)table)[view];
+    return Ray{c.is_steep, c.start + real_t(detector) * c.ray_step, c.line_step, c.length};
+  });
 }
 
-// The table holds the planes is_steep, start, line_step and length.
-extern "C" __global__ void project_fan(count_t n, const real_t* table, count_t rows,
-                                       count_t columns, const real_t* by_rows,
+// The table holds a plane for each field of a Ray.
+extern "C" __global__ void project_fan(count_t n, const real_t* table, count_t slices, count_t rows,
+                                       count_t columns, count_t detectors, const real_t* by_rows,
                                        const real_t* by_columns, real_t* sinogram) {
-  FOR_EACH(i, n) {
-    sinogram[i] = table[3 * n + i] *
-                  walk(table[i], table[n + i], table[2 * n + i], rows, columns, by_rows, by_columns);
-  }
+  const Slab slab = {slices, rows, columns, detectors, by_rows, by_columns, sinogram};
+  slab.project(n, [=](count_t view, count_t detector) {
+    const real_t* field = table + view * detectors + detector;
+    return Ray{field[0], field[n], field[2 * n], field[3 * n]};
+  });
 }

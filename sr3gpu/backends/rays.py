@@ -32,6 +32,21 @@ class ParallelRays:
         """How many rays on each side of a pixel can touch it."""
         return max(1, int(np.ceil(self.half_width.max() - 1e-13)))
 
+    @property
+    def across(self) -> NDArray[np.float64]:
+        """With `depth`, the forms of a fan whose source is infinitely far."""
+        return np.column_stack([self.origin, self.row_step, self.column_step])
+
+    @property
+    def depth(self) -> NDArray[np.float64]:
+        return np.tile([1.0, 0.0, 0.0], (len(self.origin), 1))
+
+    @property
+    def interpolating(self) -> bool:
+        """Whether the triangles are other than Joseph's, as in filtered back-projection."""
+        larger_step = np.maximum(np.abs(self.row_step), np.abs(self.column_step))
+        return not np.allclose(self.half_width, larger_step, rtol=1e-14, atol=0)
+
     def crossings(self) -> "Crossings":
         """The same model seen from the rays, valid while half_width is the larger step."""
         by_rows = np.abs(self.column_step) >= np.abs(self.row_step)

@@ -57,6 +57,23 @@ def test_kernels(compile_cleanly, architecture, dtype):
             compile_cleanly(module_source(file, np.dtype(dtype), **constants), architecture, dtype)
 
 
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize(
+    ("dtype", "constants"),
+    [
+        (np.float32, UNUSUAL | {"SLICES": 4}),
+        pytest.param(np.float32, USUAL | {"SLICES": 2}, marks=pytest.mark.slow),
+        pytest.param(np.float64, USUAL | {"SLICES": 4}, marks=pytest.mark.slow),
+        pytest.param(np.float64, UNUSUAL | {"SLICES": 4}, marks=pytest.mark.slow),
+    ],
+)
+def test_kernels_for_slabs(compile_cleanly, architecture, dtype, constants):
+    from sr3gpu.backends.cuda.raw import module_source
+
+    for file in ("project.cu", "backproject_parallel.cu", "backproject_fan.cu"):
+        compile_cleanly(module_source(file, np.dtype(dtype), **constants), architecture, dtype)
+
+
 def inner_loop(cubin, kernel, folder, loads):
     """The instructions of the kernel's shortest loop that has so many loads from global memory."""
     packages = [*importlib.metadata.distributions(name="nvidia-cuda-nvdisasm")]
@@ -87,6 +104,23 @@ def test_a_projectors_inner_loop_is_short(compile_cleanly, tmp_path, file, kerne
 
     cubin = compile_cleanly(module_source(file, np.dtype(np.float32), **USUAL), 80, np.float32)
     assert len(inner_loop(cubin, kernel, tmp_path, loads=8)) <= 4 * most
+
+
+@pytest.mark.parametrize(
+    ("file", "kernel", "loads", "most"),
+    [
+        ("backproject_parallel.cu", "backproject_parallel", 8, 9),
+        ("backproject_fan.cu", "backproject_fan", 16, 13),
+        ("project.cu", "project_fan", 8, 7),
+    ],
+)
+def test_four_slices_share_their_geometry(compile_cleanly, tmp_path, file, kernel, loads, most):
+    """And their loads, though a fan's sharpness now takes one of its own."""
+    from sr3gpu.backends.cuda.raw import module_source
+
+    source = module_source(file, np.dtype(np.float32), **USUAL, SLICES=4)
+    loop = inner_loop(compile_cleanly(source, 80, np.float32), kernel, tmp_path, loads)
+    assert len(loop) <= 4 * 4 * most
 
 
 def test_a_stray_double_would_be_noticed(compile_cleanly):
