@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
@@ -23,6 +23,11 @@ _AVX512, _AVX2 = "+avx512f" in _FEATURES, "+avx2" in _FEATURES
 LANES = 16 if _AVX512 else 8
 WINDOW = 2 * LANES
 _CACHE_LINE = 64  # bytes
+
+# For a part of a loop: it costs no call, and compiles sooner as Python cannot call it.
+inlined: Any = njit(
+    forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
 
 
 def shuffles(span: float) -> Literal[True] | None:
@@ -249,6 +254,40 @@ def following(typing: Any, indices: Any) -> Any:
 
 
 @intrinsic
+def strided(typing: Any, indices: Any, stride: Any, first: Any) -> Any:
+    """``first + stride * indices``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        step, start = (_as_lanes(context, builder, arg, types.intp, indices) for arg in args[1:])
+        return builder.add(builder.mul(args[0], step), start)
+
+    return indices(indices, types.intp, types.intp), generate
+
+
+@intrinsic
+def entry(typing: Any, array: Any, offset: Any) -> Any:
+    """``array.flat[offset]``, without the test for a negative index."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, *args))
+
+    return array.dtype(array, types.intp), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start to bring ``array.flat[offset]`` into cache. It may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
+        to_read, nearest_cache, as_data = _INT(0), _INT(3), _INT(1)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, to_read, nearest_cache, as_data)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), generate
+
+
+@intrinsic
 def zeros(typing: Any, array: Any) -> Any:
     """Zeros of the array's dtype."""
 
@@ -312,3 +351,12 @@ def aligned(size: int, like: Any) -> Any:
     room = np.empty(size + _CACHE_LINE, like.dtype)
     skip = -np.intp(room.ctypes.data) % _CACHE_LINE // room.itemsize
     return room[skip : skip + size]
+
+
+@inlined
+def counting(size: int, like: Any) -> Any:
+    """``np.arange``, in the dtype of another array."""
+    numbers = np.empty(size, like.dtype)
+    for k in range(size):
+        numbers[k] = k
+    return numbers
