@@ -7,7 +7,7 @@ import pytest
 
 import sr3gpu as sg
 from sr3gpu.backends import Backend, backend_for
-from sr3gpu.backends.cpu import slab_packing, slab_projectors, threads
+from sr3gpu.backends.cpu import slab_packing, slab_projectors, slab_tracing, threads
 from sr3gpu.backends.cpu.lanes import LANES
 from tests.support.spaces import space_fixture
 
@@ -98,18 +98,19 @@ def test_on_a_gpu(gpu_space, beam, scan, slices):
 
 
 @pytest.fixture
-def small_tiles(monkeypatch):
+def small_pieces(monkeypatch):
     monkeypatch.setattr(slab_packing, "_TILE_BYTES", 70_000)
+    monkeypatch.setattr(slab_tracing, "_BATCH", 17)
 
 
-@pytest.mark.usefixtures("small_tiles")
+@pytest.mark.usefixtures("small_pieces")
 @pytest.mark.parametrize("beam", BEAMS)
 def test_many_tiles_and_views(cpu_space, beam):
     for slices in (LANES + 2, 2 * LANES):
         assert_right(cpu_space, rays_of(beam, (70, 41), 60, 1.0, 27.2, views=37), slices)
 
 
-@pytest.mark.usefixtures("small_tiles")
+@pytest.mark.usefixtures("small_pieces")
 @pytest.mark.parametrize("slices", [LANES + 3, 3 * LANES])
 @pytest.mark.parametrize("beam", BEAMS)
 def test_neither_threads_nor_lanes_change_a_bit(cpu_space, beam, slices, monkeypatch):

@@ -13,11 +13,13 @@ import numpy as np
 from sr3gpu._types import Array
 from sr3gpu.backends.cpu import lanes
 from sr3gpu.backends.cpu.lanes import LANES, at_most, entry, inlined, load, positive_part, store
+from sr3gpu.backends.cpu.padding import aligned_array
 from sr3gpu.backends.cpu.slab_packing import OFFSET, STRIP, Region, ray_pitch
 from sr3gpu.backends.cpu.threads import compiled
 from sr3gpu.backends.rays import FanRays, Rays
 
 _TOGETHER = 8  # bundles that take turns along a strip, so that they find it in the nearest cache
+_BATCH = 192  # bundles in a subtotal. One running sum over 1500 views would lose a digit
 
 
 class Tracer:
@@ -41,7 +43,13 @@ class Tracer:
         self._trace(start, stop, rays, tile, region, None)
 
     def backproject(self, rays: Array, tile: Array, region: Region) -> None:
-        self._trace(0, len(self), rays, tile, region, True)
+        """Into a tile of zeros."""
+        self._trace(0, min(_BATCH, len(self)), rays, tile, region, True)
+        subtotal = aligned_array(tile.shape, tile.dtype)
+        for start in range(_BATCH, len(self), _BATCH):
+            subtotal.fill(0)
+            self._trace(start, min(start + _BATCH, len(self)), rays, subtotal, region, True)
+            tile += subtotal
 
     def _trace(
         self, start: int, stop: int, rays: Array, tile: Array, region: Region, transposed: Any
