@@ -13,8 +13,8 @@ __device__ void backproject(count_t slices, count_t rows, count_t columns, const
   __shared__ real_t shared_views[VIEW_SIZE * BLOCK];
   count_t band = (count_t)blockIdx.x * BLOCK + threadIdx.x;
   const count_t column = take_place(band, columns), bands = (rows + PIXELS - 1) / PIXELS;
-  const count_t group = band / bands, top = band % bands * PIXELS;
-  if (SLICES > 1) profile += group * views * pitch;
+  const count_t group = SLICES > 1 ? band / bands : 0, top = (band - group * bands) * PIXELS;
+  profile += group * views * pitch;
   Slices totals[PIXELS] = {};
   for (count_t first = 0; first < views; first += BLOCK) {
     const int count = views - first < BLOCK ? views - first : BLOCK;
@@ -22,7 +22,7 @@ __device__ void backproject(count_t slices, count_t rows, count_t columns, const
     for (int i = threadIdx.x; i < VIEW_SIZE * count; i += BLOCK)
       shared_views[i] = table[VIEW_SIZE * first + i];
     __syncthreads();
-    if (group * SLICES >= slices) continue;
+    if (top >= rows || group * SLICES >= slices) continue;
 #pragma unroll 1
     for (int k = 0; k < count; ++k, profile += pitch)
       ((const View*)shared_views)[k].gather(profile, pitch, real_t(top), real_t(column), totals);
