@@ -39,13 +39,21 @@ def astra_fbp(sinogram: np.ndarray, geometry: sg.tomo.ParallelBeam) -> np.ndarra
     return astra.OpTomo(_astra_projector(sg.tomo.Projector(geometry))).reconstruct("FBP", sinogram)
 
 
-def mbirjax_default(sinogram: np.ndarray, geometry: sg.tomo.ParallelBeam) -> np.ndarray:
+def mbirjax_default(data: np.ndarray, geometry: sg.tomo.ParallelBeam) -> np.ndarray:
+    """From a sinogram or a stack, to (slice, row, column)."""
     import mbirjax
 
-    stack = sinogram[:, None, :]
+    stack = data.reshape(len(data), -1, geometry.detectors)
     model = mbirjax.ParallelBeamModel(stack.shape, geometry.angles.copy())
     volume, _ = model.recon(stack, logfile_path=os.devnull, print_logs=False)
-    return np.asarray(volume)[:, :, 0]
+    return np.moveaxis(np.asarray(volume), 2, 0)
+
+
+def svmbir_default(stack: np.ndarray, geometry: sg.tomo.ParallelBeam) -> np.ndarray:
+    import svmbir
+
+    # Its rays run a quarter of a turn from ours, and its angles the other way.
+    return svmbir.recon(stack, -geometry.angles - np.pi / 2, verbose=0)
 
 
 def stored_matrix(A: sg.tomo.Projector) -> scipy.sparse.csr_matrix:

@@ -112,6 +112,12 @@ def _checks(size: int, eps: float) -> Iterator[tuple[str, Check, float]]:
 
     yield "a short solve", solve, 1e5 * eps
 
+    def slab(x: Array, y: Array) -> tuple[Array, ...]:
+        volume = backend_for(x).xp.stack([x, y, x * y, x + y, x - y])
+        return tuple(beam.T @ (beam @ volume) for beam in (A, fan))
+
+    yield "slabs", slab, 20 * size * eps
+
 
 def _timed(check: Check, inputs: np.ndarray, device: str) -> tuple[list[np.ndarray], float]:
     for _ in range(2):  # the first run compiles

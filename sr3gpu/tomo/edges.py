@@ -9,9 +9,10 @@ from sr3gpu._types import Array
 from sr3gpu.backends import backend_for
 from sr3gpu.backends.records import Differences
 
-# Both are in the middle of a flat optimum over phantoms with a known truth.
-_EDGE = 0.17  # ε, over the image's brightness
-_WHERE_FLAT = 1.5  # the weight there, since smoothing no longer costs contrast
+# Each is in the middle of a flat optimum, over phantoms with a known truth and measured scans.
+_EDGE = 0.15  # ε, over the image's brightness
+_BLURS = 2  # of the weights
+STRONGER = 1.5  # the best λ with these weights, over that without: smoothing costs less contrast
 
 
 def edge_scale(x: Array) -> float:
@@ -26,13 +27,13 @@ def edge_scale(x: Array) -> float:
 
 
 def edge_weights(gradient: Array, scale: float, axes: tuple[int, ...]) -> Array:
-    """Averaged with their neighbours' along those axes, as ¼, ½ and ¼. Otherwise an edge would
-    snap to the pixels, and a speck of noise would excuse itself."""
+    """Blurred along those axes, by ¼, ½ and ¼. Otherwise an edge would snap to the pixels, and a
+    speck of noise would excuse itself."""
     backend, shape = backend_for(gradient), tuple(gradient.shape[1:])
     weights = backend.group_norms(gradient, backend.empty(shape))
-    weights = backend.contiguous(_WHERE_FLAT * scale / (scale + weights))
+    weights = backend.contiguous(scale / (scale + weights))
     slopes, bends = backend.empty((1, *shape)), backend.empty(shape)
-    for axis in axes:
+    for axis in axes * _BLURS:
         halves = Differences((axis,), (0.5,))
         bends = backend.gradient_adjoint(backend.gradient(weights, halves, slopes), halves, bends)
         weights = backend.axpby(1, weights, -1, bends, weights)

@@ -20,7 +20,7 @@ _USUAL_FALL, _RUNGS = 1.5, range(-2, 2)
 _MOST_STEPS = 10  # from a warm start
 # A support of ½ is a tie. But held-out views share the projector's error with their neighbours, and
 # so lean towards the image that fits more.
-_CONVINCING = 0.55
+_CONVINCING = 0.6
 
 Support = dict[str, float]
 """For each option that was tried, see `_support`."""
@@ -64,11 +64,12 @@ def choose_prior(
     `sample` gives a few neighbouring rows, or one if slices stay apart, and any start for them.
     """
     across, edges, row_spacing = options
-    asked = Prior(0.0, None if across == "off" else row_spacing, edges == "sharp")
+    spacing = None if across == "off" else row_spacing
     if not isinstance(lam, LamCurve):
-        return replace(asked, lam=lam), {}
+        return Prior(lam, spacing, edges == "sharp"), {}
     if lam.rule != "auto" or (across == "off" and edges != "auto"):
-        return replace(asked, lam=lam.lam / (1 if across == "off" else _USUAL_FALL)), {}
+        prior = Prior(lam.lam / (_USUAL_FALL if spacing else 1), spacing)
+        return prior.sharp() if edges == "sharp" else prior, {}
 
     level, start = sample()
     trials, slice_lam = _Trials(level, bounds), lam.lam / lam._rise
@@ -79,10 +80,12 @@ def choose_prior(
         joined = trials.at_best_lam(first, best.solution if best else start)
         best = trials.better("across_slices", best, joined) if best else joined
     assert best is not None
-    prior = replace(best.prior, is_sharp=edges != "plain", edge=edge_scale(best.solution.x))
+    prior = replace(best.prior, lam=min(best.prior.lam * lam._rise, lam.lam))
+    edge = edge_scale(best.solution.x)
     if edges == "auto":
-        prior = trials.better("edges", best, trials.run(prior, best.solution)).prior
-    return replace(prior, lam=min(prior.lam * lam._rise, lam.lam)), trials.support
+        sharp = trials.run(best.prior.sharp(edge), best.solution)
+        edges = "sharp" if trials.better("edges", best, sharp) is sharp else "plain"
+    return prior.sharp(edge) if edges == "sharp" else prior, trials.support
 
 
 class _Trial(NamedTuple):

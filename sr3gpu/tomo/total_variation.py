@@ -17,7 +17,7 @@ from sr3gpu.solvers.result import Result
 from sr3gpu.solvers.scales import automatic_kappa, balanced_weight
 from sr3gpu.solvers.sr3 import solve_relaxed
 from sr3gpu.tomo.coarse import Level
-from sr3gpu.tomo.edges import edge_scale, edge_weights
+from sr3gpu.tomo.edges import STRONGER, edge_scale, edge_weights
 from sr3gpu.tomo.projector import Projector
 
 SHARPNESS = 500  # leaves the image within about 1% of the unrelaxed one
@@ -39,6 +39,14 @@ class Prior:
     row_spacing: float | None = None
     is_sharp: bool = False
     edge: float | None = None
+
+    def plain(self) -> "Prior":
+        """That whose solution shows a sharp prior where the edges are."""
+        return Prior(self.lam / STRONGER, self.row_spacing) if self.is_sharp else self
+
+    def sharp(self, edge: float | None = None) -> "Prior":
+        """The inverse of that."""
+        return Prior(STRONGER * self.lam, self.row_spacing, True, edge)
 
 
 class Start(NamedTuple):
@@ -118,7 +126,8 @@ class TotalVariation:
     def _problem(
         self, sinogram: Array, weights: Array | None, prior: Prior, start: Start = COLD
     ) -> Problem:
-        reg, L = L21(prior.lam), self._gradient(prior)
+        """With plain edges."""
+        reg, L = L21(prior.plain().lam), self._gradient(prior)
         problem = regularized(self._A, sinogram, reg, L, self._bounds, start.x, weights, "sinogram")
         problem, level = (
             replace(problem, force0=start.force),

@@ -135,15 +135,18 @@ def test_doctor_reports_a_wrong_kernel(cupy, run, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("detectors", "views", "method"), [(160, 6, "admm"), (67, 260, "sr3")])
+@pytest.mark.parametrize(
+    ("detectors", "views", "rows", "method"),
+    [(160, 6, 1, "admm"), (67, 260, 1, "sr3"), (80, 6, 4, "admm"), (32, 120, 4, "sr3")],
+)
 def test_the_memory_check_covers_the_peak(
-    machine, cupy, run, monkeypatch, detectors, views, method
+    machine, cupy, run, monkeypatch, detectors, views, rows, method
 ):
     """With the search for λ, bounds, weights, and the hand-over to conjugate gradients."""
 
-    def slice_bytes(*args, original=resources.slice_bytes):
-        needs.append(original(*args))
-        return needs[-1]
+    def slice_bytes(*args, in_slab=False, original=resources.slice_bytes):
+        needs.append(rows * original(*args, in_slab) * (in_slab == (rows > 1)))
+        return original(*args, in_slab)
 
     needs, pool = [], cupy.get_default_memory_pool()
     monkeypatch.setattr(resources, "slice_bytes", slice_bytes)
@@ -154,10 +157,12 @@ def test_the_memory_check_covers_the_peak(
     monkeypatch.setattr("sr3gpu.tomo.slices.default_driver", partial(default_driver, max_iter=4))
     angles = np.linspace(0, np.pi, views, endpoint=False)
     A = sg.tomo.Projector(sg.tomo.ParallelBeam(angles, detectors))
-    np.save("scan.npy", A @ shepp_logan(detectors) / detectors)
+    np.save("scan.npy", A @ np.stack([shepp_logan(detectors)] * rows) / detectors)
     devices.release_gpu_memory()
     before = pool.used_bytes()
     flags = ["--angles", "0:180", "--method", method, "--count-weights", "--nonnegative"]
+    flags += ["--across-slices", "on", "--edges", "sharp"]
+    monkeypatch.setattr("sr3gpu.tomo.priors._MOST_STEPS", 2)
     outcome = run("recon", "scan.npy", *flags, "--center", (detectors - 1) / 2, "-o", "o.npy")
     assert outcome.status == 0, outcome.err
     peak = max(event.detail for event in machine.log if event.kind == "allocation") - before

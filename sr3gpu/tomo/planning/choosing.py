@@ -55,11 +55,7 @@ class Chooser:
         if prior.is_sharp and prior.edge is None:
             rough = problem.solve(*typical.data, Prior(lam), default_driver("sr3", warns=False))
             prior = replace(prior, edge=edge_scale(rough.x))
-        plan.lam, plan.row_spacing, plan.edge = (
-            prior.lam,
-            prior.row_spacing,
-            prior.edge if prior.is_sharp else None,
-        )
+        plan.lam, plan.row_spacing, plan.edge = prior.lam, prior.row_spacing, prior.edge
         if prior.row_spacing is None:
             plan.slab_height, plan.halo = 1, 0
         if settings.method == "sr3":
@@ -98,15 +94,14 @@ class Chooser:
 
     def _announce(self, slice_lam: float) -> None:
         plan = self._plan
-
-        def reason(option: str, is_used: bool) -> str:
-            verdict = "favour" if is_used else "do not favour"
-            return f"held-out views {verdict} it" if option in plan.support else "as asked"
-
-        if (is_used := plan.row_spacing is not None) or "across_slices" in plan.support:
-            changed = f", with λ = {plan.lam:.3g}" * (plan.lam != slice_lam)
-            verdict = f"{'on' if is_used else 'off'}{changed} ({reason('across_slices', is_used)})"
-            self._say(f"TV across slices is {verdict}.")
-        if (is_used := plan.edge is not None) or "edges" in plan.support:
-            verdict = f"{'on' if is_used else 'off'} ({reason('edges', is_used)})"
-            self._say(f"Sharpening of edges is {verdict}.")
+        for option, name, is_used in [
+            ("across_slices", "TV across slices", plan.row_spacing is not None),
+            ("edges", "Sharpening of edges", plan.edge is not None),
+        ]:
+            if option in plan.support:
+                verdict = "on, as it predicts" if is_used else "off, as it does not predict"
+                self._say(f"{name} is {verdict} held-out views better.")
+            elif is_used:
+                self._say(f"{name} is on.")
+        if plan.lam != slice_lam:
+            self._say(f"That makes λ = {plan.lam:.3g}.")

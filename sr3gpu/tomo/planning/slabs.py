@@ -10,7 +10,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 _THINNEST_HALO, _THICKEST_HALO = 4, 24  # rows
-_HALO_SHARE = 1 / 4  # of a slab, unless memory is short. Taller ones would save little time
+_HALO_SHARE, _TALLEST = 1 / 4, 96  # of a slab, and its rows. Taller ones would save little time
 
 
 class Slab(NamedTuple):
@@ -23,13 +23,13 @@ def halo_for(strength: float, row_spacing: float) -> int:
 
     `strength` is that of `TotalVariation`.
     """
-    reach = 4 * max(strength, 1) ** 0.5 / min(row_spacing, 1)
-    return min(max(math.ceil(reach), _THINNEST_HALO), _THICKEST_HALO)
+    reach = _THINNEST_HALO * max(strength, 1) ** 0.5 / min(row_spacing, 1) ** 0.75
+    return min(round(reach), _THICKEST_HALO)
 
 
 def height_for(halo: int, rows: int, capacity: int) -> int | None:
     """Of the slabs for that many rows, if memory holds `capacity`. None if that is too little."""
-    tallest = min(round(2 * halo / _HALO_SHARE), capacity)
+    tallest = min(round(2 * halo / _HALO_SHARE), _TALLEST, capacity)
     if rows <= tallest:
         return rows
     if tallest < least_height(halo, rows):

@@ -69,7 +69,7 @@ def _create_hdf5(path: Path, shape: tuple[int, int, int], voxel: VoxelSize) -> i
         volume = h5py.Dataset(
             h5py.h5d.create(file.create_group("exchange").id, b"data", kind, space, properties)
         )
-        volume.attrs.update(voxel._asdict(), axes="z:y:x", unit=voxel.unit or "")
+        volume.attrs.update(voxel._replace(unit=voxel.unit or "")._asdict(), axes="z:y:x")
         sides = voxel.row_pitch, voxel.pixel_size, voxel.pixel_size
         if all(micrometres := [_micrometres(side, voxel.unit) for side in sides]):
             volume.attrs["element_size_um"] = micrometres  # the name that Fiji looks for
