@@ -13,6 +13,19 @@ struct Gradient {
   }
 };
 
+// Any short weighted sum along one axis, as in a level of a wavelet transform.
+struct Mix {
+  count_t stride, length, taps; Table places; Gathered weights, x; Output out;
+  __device__ void operator()(count_t i) const {
+    const count_t place = i / stride % length;
+    real_t total = 0;
+#pragma unroll 1
+    for (count_t k = place * taps; k < (place + 1) * taps; ++k)
+      total += weights[k] * x[i + (places[k] - place) * stride];
+    out[i] = total;
+  }
+};
+
 struct GradientAdjoint {
   count_t n, axes; Table layout; Gathered scales, g; Output out;
   __device__ void operator()(count_t i) const {

@@ -70,3 +70,20 @@ struct GroupShrink {
     FOR_MEMBERS(k, i) out[k] = factor * v[k];
   }
 };
+
+struct ResizeGroups {
+  count_t groups, members; Input v, old_norms, new_norms; Output out;
+  __device__ void operator()(count_t i) const {
+    const real_t factor = ratio(new_norms[i], old_norms[i]);
+    FOR_MEMBERS(k, i) out[k] = factor * v[k];
+  }
+};
+
+struct PoissonProx {
+  Input v; Cell step; Input strengths, counts; Output out;
+  __device__ void operator()(count_t i) const {
+    const real_t pull = step * strengths[i], b = counts[i], apart = b - v[i] - pull;
+    const real_t total = b + v[i] + pull, spread = sqrt(apart * apart + 4 * pull * b);
+    out[i] = total > 0 ? 2 * v[i] * b / (total + spread) : (total - spread) / 2;
+  }
+};

@@ -47,3 +47,18 @@ struct PowerSum {
     total.add(x[i] == 0 ? real_t(0) : pow(fabs(x[i]), real_t(p)));
   }
 };
+
+// Between n complex numbers and two planes of their parts.
+struct Separate {
+  count_t n; Gathered pairs; Output parts;
+  __device__ void operator()(count_t i) const {
+    parts[i] = pairs[2 * i], parts[n + i] = pairs[2 * i + 1];
+  }
+};
+
+struct Interleave {
+  count_t n; Input parts; Scattered pairs;
+  __device__ void operator()(count_t i) const {
+    pairs[2 * i] = parts[i], pairs[2 * i + 1] = parts[n + i];
+  }
+};

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sr3gpu import analysis, pareto, plot, problems, tomo
-    from sr3gpu.operators import Gradient, LinearOperator, check_adjoint
+    from sr3gpu.losses import Huber, Poisson
+    from sr3gpu.operators import Gradient, LinearOperator, Wavelet, check_adjoint
+    from sr3gpu.operators.algebra import stack
     from sr3gpu.pareto import pareto_curve
     from sr3gpu.regularizers import L0, L1, L2, L21, L1Ball, L2Ball, L21Ball, Lp
     from sr3gpu.solvers.admm import admm
@@ -27,13 +29,16 @@ __all__ = [
     "L21",
     "ConvergenceWarning",
     "Gradient",
+    "Huber",
     "L1Ball",
     "L2Ball",
     "L21Ball",
     "LinearOperator",
     "Lp",
+    "Poisson",
     "Result",
     "Status",
+    "Wavelet",
     "admm",
     "analysis",
     "check_adjoint",
@@ -44,15 +49,18 @@ __all__ = [
     "plot",
     "problems",
     "sr3",
+    "stack",
     "tomo",
 ]
 
 _HOMES = {
-    **dict.fromkeys(["Gradient", "LinearOperator", "check_adjoint"], "operators"),
+    **dict.fromkeys(["Gradient", "LinearOperator", "Wavelet", "check_adjoint"], "operators"),
+    **dict.fromkeys(["Huber", "Poisson"], "losses"),
     **dict.fromkeys(["L0", "L1", "L2", "L21", "Lp", "L1Ball", "L2Ball", "L21Ball"], "regularizers"),
     **dict.fromkeys(["ConvergenceWarning", "Result", "Status"], "solvers.result"),
     **{name: f"solvers.{name}" for name in ("admm", "fista", "lsqr", "sr3")},
     "pareto_curve": "pareto",
+    "stack": "operators.algebra",
 }
 
 

@@ -46,7 +46,7 @@ def positive(value: Any, name: str) -> float:
     return checked
 
 
-def integer(value: Any, name: str, least: int) -> int:
+def integer(value: Any, name: str, least: float = -math.inf) -> int:
     try:
         checked = operator.index(value)
     except TypeError:
@@ -78,17 +78,23 @@ def axes(value: Any, name: str, ndim: int) -> tuple[int, ...]:
     return found
 
 
+def is_complex(array: Array) -> bool:
+    return bool(array_api_compat.array_namespace(array).isdtype(array.dtype, "complex floating"))
+
+
 def real_array(value: Any, name: str) -> Array:
     """A float32 or float64 array in the namespace of `value`. Integers become floats."""
+    if is_complex(array := number_array(value, name)):
+        raise TypeError(f"{name} is complex, but must be real here")
+    return array
+
+
+def number_array(value: Any, name: str) -> Array:
+    """The same, or a complex one of either precision."""
     array = as_array(value, name)
     xp = array_api_compat.array_namespace(array)
-    if array.dtype in (xp.float32, xp.float64):
+    if array.dtype in (xp.float32, xp.float64, xp.complex64, xp.complex128):
         return array
-    if xp.isdtype(array.dtype, "complex floating"):
-        raise TypeError(
-            f"{name} is complex, and only real problems are supported: "
-            "stack the real and imaginary parts"
-        )
     if xp.isdtype(array.dtype, ("integral", "bool")):
         device = array_api_compat.device(array)
         defaults = xp.__array_namespace_info__().default_dtypes(device=device)

@@ -10,7 +10,7 @@ import numpy as np
 from sr3gpu import _checks
 from sr3gpu._types import Array
 from sr3gpu.backends import on_input_device
-from sr3gpu.regularizers import L1Ball, L2Ball, L21Ball, bind_regularizer
+from sr3gpu.regularizers import BoundRegularizer, L1Ball, L2Ball, L21Ball, bind_regularizer
 from sr3gpu.solvers.arguments import regularized
 from sr3gpu.solvers.driver import Driver
 from sr3gpu.solvers.result import Result
@@ -89,12 +89,12 @@ class _Tracer:
         if kappa not in (None, math.inf):
             kappa = _checks.positive(kappa, "kappa")
         self._problem = regularized(A, b, ball(0), L, bounds, None, weights)
+        self._y = self._problem.y_outward(self._problem.backend.zeros(self._problem.L.out_shape))
         self._ball, self._driver, self._z = ball, driver, None
         self.kappa = kappa or balanced_weight(self._problem)
 
     def at(self, tau: float, tol: float | None = None) -> _Point:
-        backend, shape = self._problem.backend, self._problem.L.out_shape
-        problem = replace(self._problem, reg=bind_regularizer(self._ball(tau), backend, shape))
+        problem = replace(self._problem, reg=self._bound(tau))
         driver = self._driver if tol is None else replace(self._driver, tol=tol)
         if self.kappa == math.inf:
             result = solve_unrelaxed(problem, "auto", driver, self._z)
@@ -106,10 +106,16 @@ class _Tracer:
             math.sqrt(2 * result.history["objective"][-1]),
             result.history["residual"][-1],
         )
-        lam = float(self._ball(tau)._dual_norm(backend, self._z))
+        dual = self._bound(1.0).dual
+        assert dual is not None
+        lam, result = float(dual(self._z)[1]), problem.presented(result)
         return _Point(
             tau, phi, residual, -lam / phi if phi else 0.0, lam, self._lower_bound(result), result
         )
+
+    def _bound(self, tau: float) -> BoundRegularizer:
+        backend, y = self._problem.backend, self._y
+        return bind_regularizer(self._ball(tau), backend, tuple(y.shape), _checks.is_complex(y))
 
     @staticmethod
     def _lower_bound(result: Result) -> float:

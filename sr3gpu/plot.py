@@ -94,7 +94,9 @@ def _labelled(things: Any) -> Mapping[str, Any]:
 
 
 def _on_host(array: Array) -> np.ndarray:
-    return to_host(_checks.real_array(array, "the array to plot"))
+    """A complex one is drawn by its modulus."""
+    array = to_host(_checks.number_array(array, "the array to plot"))
+    return np.abs(array) if np.iscomplexobj(array) else array
 
 
 def _figure(width: float, height: float) -> Figure:

@@ -3,6 +3,7 @@
 import array_api_compat
 import numpy as np
 
+from sr3gpu import _checks
 from sr3gpu._types import Array
 from sr3gpu.backends.devices import on_input_device
 from sr3gpu.backends.loans import loan_for
@@ -23,7 +24,9 @@ def to_host(array: Array) -> np.ndarray:
 
 
 def backend_for(array: Array) -> Backend:
-    """The fastest back end that keeps the namespace, device and dtype of a real `array`."""
+    """The fastest back end that keeps the namespace, device and precision of `array`."""
+    if _checks.is_complex(array):
+        array = array_api_compat.array_namespace(array).real(array)
     if array_api_compat.is_numpy_array(array):
         from sr3gpu.backends.cpu import CpuBackend
 

@@ -76,6 +76,10 @@ class BorrowingBackend(Backend):
         plain = functools.partial(super().cosine_filter, gains, shape)
         return self._map(lambda k: k.cosine_filter(self._lend(gains, {}), shape), plain, shape)
 
+    def mixer(self, shape: Shape, axis: int, places: np.ndarray, weights: np.ndarray) -> Map:
+        plain = functools.partial(super().mixer, shape, axis, places, weights)
+        return self._map(lambda k: k.mixer(shape, axis, places, weights), plain, shape)
+
     def projector(self, rays: Rays) -> Map:
         plain = functools.partial(super().projector, rays)
         return self._map(lambda k: k.projector(rays), plain, rays.sinogram_shape)
@@ -126,8 +130,9 @@ def _lending(name: str) -> Callable[..., Any]:
     return primitive
 
 
-# These take no array, or rely on every other primitive's having written into its `out`.
+# These take no real array, or rely on every other primitive's having written into its `out`.
 _KEPT = {"scalar", "select", "ratio", "empty", "contiguous", "join", "denoising_steps"}
+_KEPT |= {"fresh", "as_parts", "as_complex"}
 for _name, _member in vars(CpuBackend).items():
     if callable(_member) and _name[0] != "_" and _name not in {*_KEPT, *vars(BorrowingBackend)}:
         setattr(MutableBorrowingBackend, _name, _lending(_name))

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from sr3gpu._types import Array, Scalar
 from sr3gpu.backends.records import Bracket, Clamp, Differences, LsqrScalars, PowerLaw, Threshold
 from sr3gpu.backends.reference import Backend
@@ -28,6 +30,21 @@ def _weighted_clamps(backend: Backend, x: Array, y: Array, s: Scalar) -> tuple[A
         *backend.split_update(x + y, x - y, x * y, 1.75, clamp),
         *backend.reflect(x, y, 1.75, clamp, 0.8),
     )
+
+
+def _complex_parts(backend: Backend, x: Array, y: Array, s: Scalar) -> tuple[Array, ...]:
+    parts = backend.as_parts(x + 1j * y, backend.empty((2, *x.shape)))
+    turned = backend.as_parts(1j * backend.as_complex(parts), backend.empty(parts.shape))
+    return parts, turned, backend.as_parts(x, backend.empty(parts.shape))
+
+
+def _mixers(backend: Backend, x: Array, y: Array, s: Scalar) -> tuple[Array, ...]:
+    rng = np.random.default_rng(0)
+    mixers = [
+        backend.mixer(x.shape, axis, rng.integers(n, size=(n, 3)), rng.random((n, 3)))
+        for axis, n in enumerate(x.shape)
+    ]
+    return tuple(mix(x, backend.empty(x.shape)) for mix in mixers)
 
 
 def _ball(backend: Backend, x: Array, y: Array, s: Scalar) -> Array:
@@ -61,6 +78,11 @@ EXERCISES: dict[str, Exercise] = {
     "group_norms": lambda k, x, y, s: k.group_norms(x, k.empty(x.shape[1:])),
     "soft_threshold": lambda k, x, y, s: k.soft_threshold(x, _THRESHOLD, out=x),
     "group_shrink": lambda k, x, y, s: k.group_shrink(x, _THRESHOLD, out=x),
+    "resize_groups": lambda k, x, y, s: k.resize_groups(x, 1 + abs(y[0, :]), abs(y[1, :]), out=x),
+    "poisson_prox": lambda k, x, y, s: k.poisson_prox(x, 0.5, abs(y), x * y + abs(x * y), out=x),
+    "complex parts": _complex_parts,
+    "mixer": _mixers,
+    "with_corner": lambda k, x, y, s: k.with_corner(x, 1 * y[:2, :1]),
     "power_sum": lambda k, x, y, s: (k.power_sum(x, 0.6), k.power_sum(x * (x + abs(x)), 0)),
     "clip": lambda k, x, y, s: k.clip(x, -abs(y), y * y, out=x),
     "weighted_threshold": lambda k, x, y, s: k.weighted_threshold(x, 0.25, abs(y), out=x),

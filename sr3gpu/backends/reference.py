@@ -82,6 +82,33 @@ class Backend:
         """A copy of `x`, whatever its layout and real dtype."""
         return self.xp.astype(x, self.dtype, copy=True)
 
+    def fresh(self, x: Array) -> Array:
+        """A new array of this precision, real or complex as `x` is."""
+        if self.xp.isdtype(x.dtype, "real floating"):
+            return self.copy(x, self.empty(x.shape))
+        return self.as_complex(self.as_parts(x, self.empty((2, *x.shape))))
+
+    def as_parts(self, z: Array, out: Array) -> Array:
+        """The real and imaginary parts of any array, along a new first axis."""
+        xp = self.xp
+        is_real = xp.isdtype(z.dtype, "real floating")
+        return self.copy(
+            xp.stack([z, xp.zeros_like(z)] if is_real else [xp.real(z), xp.imag(z)]), out
+        )
+
+    def as_complex(self, parts: Array) -> Array:
+        """The inverse of that, in a new array."""
+        return parts[0, ...] + 1j * parts[1, ...]
+
+    def with_corner(self, x: Array, corner: Array) -> Array:
+        """`x`, which may be overwritten, with that as its first entries along each axis."""
+        for axis in range(x.ndim):
+            rest = (*map(slice, x.shape[:axis]), slice(corner.shape[axis], None))
+            if corner.shape[axis] < x.shape[axis]:
+                beside = x[(*rest, *map(slice, corner.shape[axis + 1 :]))]
+                corner = self.xp.concat([corner, beside], axis=axis)
+        return corner
+
     def split(self, flat: Array, shapes: Sequence[Shape]) -> list[Array]:
         """Consecutive shaped views of a vector."""
         parts, start = [], 0
@@ -160,6 +187,10 @@ class Backend:
         norms = self._power(self.xp.sum(v * v, axis=0), 0.5)
         return v * self.ratio(self._excess(norms, threshold), norms)
 
+    def resize_groups(self, v: Array, old: Array, new: Array, out: Array) -> Array:
+        """Each group along axis 0, from its old length to the new."""
+        return v * self.ratio(new, old)
+
     def weighted_threshold(self, v: Array, step: float, weights: Array, out: Array) -> Array:
         """Soft thresholding of each entry at step times its weight."""
         return self.xp.sign(v) * self._excess(self.xp.abs(v), Threshold(step * weights, 0.0))
@@ -178,6 +209,17 @@ class Backend:
             first, second = xp.exp(u), xp.exp(log_k + q * u)
             u = u - xp.log(first + second) * (first + second) / (first + q * second)
         return xp.where(dropped, self.scalar(0), xp.exp(u) * v)
+
+    def poisson_prox(
+        self, v: Array, step: float, strengths: Array, counts: Array, out: Array
+    ) -> Array:
+        """The r below the counts b that minimises ½(r − v)² − step·strength·(r + b·log(b − r)).
+
+        It is the smaller root of a quadratic, in whichever form does not cancel.
+        """
+        xp, pull = self.xp, step * strengths
+        total, spread = counts + v + pull, xp.sqrt((counts - v - pull) ** 2 + 4 * pull * counts)
+        return xp.where(total > 0, self.ratio(2 * v * counts, total + spread), (total - spread) / 2)
 
     def ball_threshold(self, v: Array, radius: float, guess: Threshold | None) -> Threshold:
         """The least t ≥ 0 with Σ max(|v| − t, 0) ≤ radius, for a radius above 0.
@@ -324,6 +366,15 @@ class Backend:
             edge = xp.zeros_like(_along(total, axis, slice(None, 1)))
             total = total + xp.concat([edge, used], axis=axis) - xp.concat([used, edge], axis=axis)
         return total
+
+    def mixer(self, shape: Shape, axis: int, places: np.ndarray, weights: np.ndarray) -> Map:
+        """The map to Σₖ weights[i, k]·x[places[i, k]] for each i along an axis, not in place."""
+        xp, spread = self.xp, (-1, *[1] * (len(shape) - axis - 1))
+        taps = [
+            (xp.asarray(place.copy(), device=self.device), self.from_host(weight.reshape(spread)))
+            for place, weight in zip(places.T, weights.T, strict=True)
+        ]
+        return lambda x, out: sum(weight * xp.take(x, place, axis=axis) for place, weight in taps)
 
     def fast_length(self, n: int) -> int:
         """The shortest length from n up whose prime factors suit every FFT."""

@@ -6,6 +6,7 @@ from sr3gpu.operators.bound import BoundOperator, Model, identity, stack
 from sr3gpu.operators.gradient import Gradient
 from sr3gpu.operators.probes import check_adjoint
 from sr3gpu.operators.spectrum import Spectrum, spectrum
+from sr3gpu.operators.wavelet import Wavelet
 
 __all__ = [
     "BoundOperator",
@@ -13,6 +14,7 @@ __all__ = [
     "LinearOperator",
     "Model",
     "Spectrum",
+    "Wavelet",
     "as_operator",
     "check_adjoint",
     "identity",

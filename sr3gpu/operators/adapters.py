@@ -4,9 +4,9 @@ from typing import Any
 
 from sr3gpu import _checks
 from sr3gpu._foreign import refuse_container
-from sr3gpu._types import Array
+from sr3gpu._types import Array, Shape
 from sr3gpu.backends import Backend
-from sr3gpu.operators.base import BuiltInOperator, LinearOperator
+from sr3gpu.operators.base import BuiltInOperator, Function, LinearOperator
 from sr3gpu.operators.bound import BoundOperator
 
 _BLOCK = 1 << 22  # entries to square at a time, so that a large matrix is not held twice
@@ -18,6 +18,8 @@ def as_operator(given: Any, name: str) -> LinearOperator:
         return given
     if hasattr(given, "matvec") and hasattr(given, "rmatvec"):
         return _from_matvec(given, name)
+    if hasattr(given, "ishape") and hasattr(given, "H"):  # sigpy's
+        return LinearOperator(given.apply, given.H.apply, given.ishape, given.oshape)
     if not (is_sparse := hasattr(given, "tocsr")):
         refuse_container(given, name)
     try:
@@ -49,26 +51,49 @@ def _from_matvec(given: Any, name: str) -> LinearOperator:
 
 
 class _Matrix(BuiltInOperator):
-    def __init__(self, matrix: Any, entries: Array) -> None:
-        super().__init__((matrix.shape[1],), (matrix.shape[0],))
+    def __init__(self, matrix: Any, entries: Array, columns: Shape = ()) -> None:
+        super().__init__((matrix.shape[1], *columns), (matrix.shape[0], *columns))
         self._matrix, self._entries = matrix, entries
+        self._is_real = not _checks.is_complex(entries)
+
+    def _on_columns(self, count: int) -> LinearOperator:
+        return _Matrix(self._matrix, self._entries, (count,))
+
+    def _with_transpose(self, backend: Backend, name: str) -> tuple[Any, Any]:
+        """Checked, and in the back end's precision."""
+        _checks.same_place(self._entries, name, backend.xp, backend.device)
+        _checks.finite(_checks.number_array(self._entries, name), name)
+        matrix, xp, is_dense = self._matrix, backend.xp, self._matrix is self._entries
+        dtype = backend.dtype if self._is_real else xp.result_type(backend.dtype, xp.complex64)
+        if matrix.dtype != dtype:
+            matrix = xp.astype(matrix, dtype) if is_dense else matrix.astype(dtype)
+        # A sparse matrix's own transpose scatters, which on a GPU takes atomics.
+        return matrix, matrix.T if is_dense else matrix.T.tocsr()
+
+    def _functions(self, backend: Backend, name: str) -> tuple[Function, Function]:
+        if self._is_real:
+            return super()._functions(backend, name)
+        xp, (matrix, transpose) = backend.xp, self._with_transpose(backend, name)
+        return (
+            lambda x: matrix @ xp.astype(x, matrix.dtype, copy=False),
+            lambda r: xp.conj(transpose @ xp.conj(xp.astype(r, matrix.dtype, copy=False))),
+        )
 
     def _bind(self, backend: Backend, name: str) -> BoundOperator:
-        _checks.same_place(self._entries, name, backend.xp, backend.device)
-        _checks.finite(_checks.real_array(self._entries, name), name)
-        matrix, is_dense = self._matrix, self._matrix is self._entries
-        if matrix.dtype != backend.dtype:
-            matrix = backend.contiguous(matrix) if is_dense else matrix.astype(backend.dtype)
-        # A sparse matrix's own transpose scatters, which on a GPU takes atomics.
-        transpose, (rows, columns) = matrix.T if is_dense else matrix.T.tocsr(), matrix.shape
+        _checks.real_array(self._entries, name)
+        (matrix, transpose), is_dense = (
+            self._with_transpose(backend, name),
+            self._matrix is self._entries,
+        )
+        rows, columns = matrix.shape
 
         def column_squares(weights: Array | None) -> Array:
-            weights = backend.zeros((rows,)) + 1 if weights is None else weights
+            weights = backend.zeros(self.out_shape) + 1 if weights is None else weights
             if not is_dense:
                 return transpose.multiply(transpose) @ weights
             height = max(1, _BLOCK // columns)
             blocks = [slice(row, min(row + height, rows)) for row in range(0, rows, height)]
-            return sum(weights[block] @ matrix[block, :] ** 2 for block in blocks)
+            return sum((matrix[block, :] ** 2).T @ weights[block, ...] for block in blocks)
 
         return BoundOperator(
             backend,

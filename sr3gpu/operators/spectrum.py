@@ -48,12 +48,13 @@ class Spectrum:
         return Spectrum(factor * self.largest, factor * self.typical)
 
 
-def spectrum(A: BoundOperator, name: str) -> Spectrum:
+def spectrum(A: BoundOperator, name: str, grid: Shape | None = None) -> Spectrum:
+    """`grid` is the shape that any symbol refers to, if it is not A's own."""
     backend, xp = A.backend, A.backend.xp
     if A.model is not None:
         return Spectrum(A.model.largest, A.model.typical)
     if A.symbol is not None:
-        symbol = A.symbol(A.in_shape)
+        symbol = A.symbol(grid or A.in_shape)
         return Spectrum(math.sqrt(float(xp.max(symbol))), math.sqrt(float(xp.mean(symbol))))
     probe = noise(backend, A.in_shape, seed=0)
     response = A.forward(probe, backend.empty(A.out_shape))

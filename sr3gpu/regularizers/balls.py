@@ -3,19 +3,15 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sr3gpu import _checks
 from sr3gpu._types import Array, Map, Scalar, Shape
 from sr3gpu.backends import Backend, on_input_device
 from sr3gpu.backends.records import Threshold
-from sr3gpu.regularizers.base import (
-    BoundRegularizer,
-    Regularizer,
-    largest_size,
-    prepared,
-    warn_of_one_group,
-)
+from sr3gpu.regularizers.base import Regularizer, group_axis
+from sr3gpu.regularizers.bound import BoundRegularizer, largest_size
+from sr3gpu.regularizers.combining import only_where
 from sr3gpu.regularizers.units import Prox, with_units
 
 _SECULAR_STEPS = 12
@@ -23,19 +19,38 @@ _SECULAR_STEPS = 12
 
 @dataclass(frozen=True)
 class Ball(Regularizer):
+    """Any `weights` broadcast to the sizes in the norm, and multiply them. 0 leaves one free."""
+
     tau: float
+    weights: Array | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tau", _checks.nonnegative(self.tau, "tau"))
+        if self.weights is not None:
+            weights = on_input_device(_checks.nonnegative_array)(self.weights, "weights")
+            object.__setattr__(self, "weights", weights)
 
-    @on_input_device
-    def __call__(self, y: Array) -> Scalar:
+    def _value(self, backend: Backend, reg: BoundRegularizer, y: Array) -> Scalar:
         """0 inside the ball, give or take rounding, and infinity outside it."""
-        backend, y = prepared(y, "y")
-        inside = self._norm(backend, y) <= self.tau * (1 + 64 * backend.eps)
-        return backend.as_array(backend.select(inside, backend.scalar(0), backend.scalar(math.inf)))
+        if reg.outside:
+            inside = reg.outside(y) <= 64 * backend.eps
+        else:
+            inside = backend.distance(y, reg.prox(y, 1.0, backend.empty(y.shape))) == 0
+        return backend.select(inside, backend.scalar(0), backend.scalar(math.inf))
 
-    def _bind(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+    def _on_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+        """Weights are a change of units."""
+        xp, reg = backend.xp, self._unweighted(backend, shape)
+        if self.weights is None:
+            return reg
+        assert reg.in_units is not None
+        weights = self._weights(backend, self.weights, "weights", shape)
+        _, reg = reg.in_units(1 / xp.where(held := weights > 0, weights, backend.scalar(1)))
+        return (
+            reg if bool(xp.all(held)) else only_where(reg, backend, xp.astype(held, backend.dtype))
+        )
+
+    def _unweighted(self, backend: Backend, shape: Shape) -> BoundRegularizer:
         zero, one, project = backend.scalar(0), backend.scalar(1), self._projection(backend, shape)
         reg = BoundRegularizer(
             lambda v, step, out: project(v, out) if self.tau else backend.scale(0, v, out),
@@ -49,7 +64,7 @@ class Ball(Regularizer):
             project = self._projection_in(backend, units)
             return (lambda v, step, out: project(v, out)) if self.tau else reg.prox
 
-        return with_units(reg, backend, prox_in, grouped=isinstance(self, L21Ball))
+        return with_units(reg, prox_in)
 
     @abstractmethod
     def _dual_norm(self, backend: Backend, z: Array) -> Scalar: ...
@@ -65,9 +80,7 @@ class Ball(Regularizer):
         """Onto the y for which y/units is in the ball."""
 
 
-class L1Ball(Ball):
-    """The constraint ‖y‖₁ ≤ τ."""
-
+class _SumOfSizes(Ball):
     def _norm(self, backend: Backend, y: Array) -> Scalar:
         return backend.abs_sum(y)
 
@@ -89,34 +102,26 @@ class L1Ball(Ball):
         return project
 
 
-class L21Ball(Ball):
-    """The constraint that the Euclidean norms along axis 0 sum to at most τ."""
+class L1Ball(_SumOfSizes):
+    """The constraint ‖y‖₁ ≤ τ, or ‖weights·y‖₁ ≤ τ."""
 
-    def _norm(self, backend: Backend, y: Array) -> Scalar:
-        return backend.abs_sum(backend.group_norms(y, backend.empty(y.shape[1:])))
 
-    def _dual_norm(self, backend: Backend, z: Array) -> Scalar:
-        return backend.xp.max(backend.group_norms(z, backend.empty(z.shape[1:])))
+@dataclass(frozen=True)
+class L21Ball(_SumOfSizes):
+    """The constraint that the norms along an axis, times any weights, sum to at most τ."""
 
-    def _projection(self, backend: Backend, shape: Shape) -> Map:
-        warn_of_one_group(self, shape)
-        threshold, norms = _warm_search(backend, self.tau), backend.empty(shape[1:])
-        return lambda v, out: backend.group_shrink(v, threshold(backend.group_norms(v, norms)), out)
+    axis: int = 0
 
-    def _projection_in(self, backend: Backend, units: Array) -> Map:
-        masses, norms = units[0, ...] ** -2, backend.empty(units.shape[1:])
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "axis", _checks.integer(self.axis, "axis"))
 
-        def project(v: Array, out: Array) -> Array:
-            v = backend.multiply(v, units, out)
-            sizes = backend.group_norms(v, norms)
-            threshold = backend.weighted_ball_threshold(sizes, masses, self.tau)
-            return backend.copy(backend.group_shrink(v, threshold, out) / units, out)
-
-        return project
+    def _group_axes(self, shape: Shape) -> tuple[int, ...]:
+        return group_axis(self, self.axis, shape)
 
 
 class L2Ball(Ball):
-    """The constraint ‖y‖₂ ≤ τ."""
+    """The constraint ‖y‖₂ ≤ τ, or ‖weights·y‖₂ ≤ τ."""
 
     def _norm(self, backend: Backend, y: Array) -> Scalar:
         return backend.norm(y)

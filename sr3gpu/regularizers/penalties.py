@@ -1,14 +1,14 @@
 """Penalties. `lam` is always the weight in the objective, whatever κ is."""
 
-import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sr3gpu import _checks
 from sr3gpu._types import Array, Scalar, Shape
 from sr3gpu.backends import Backend, on_input_device
 from sr3gpu.backends.records import Clamp, PowerLaw, Threshold
-from sr3gpu.regularizers.base import BoundRegularizer, Regularizer, largest_size, warn_of_one_group
+from sr3gpu.regularizers.base import Regularizer, group_axis
+from sr3gpu.regularizers.bound import BoundRegularizer, largest_size
 from sr3gpu.regularizers.units import Prox, homogeneous, with_units
 
 _MOST_RESCALED_POWER = 1.5  # nearer to 2, a change of units takes powers of them that overflow
@@ -34,20 +34,11 @@ class WeightedPenalty(Regularizer):
             lam = _checks.nonnegative(lam, "lam")
         object.__setattr__(self, "lam", lam)
 
-    def _weights(self, backend: Backend, shape: Shape, target: str) -> Array:
-        _checks.same_place(self.lam, "lam", backend.xp, backend.device)
-        return backend.copy(_checks.spread(self.lam, "lam", shape, target), backend.empty(shape))
 
-
-class L1(WeightedPenalty):
-    """λ‖y‖₁. With a `Gradient`, anisotropic total variation.
-
-    `lam` may also be an array that broadcasts to y, with a weight for each entry.
-    """
-
-    def _bind(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+class _SumOfSizes(WeightedPenalty):
+    def _on_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
         if not isinstance(self.lam, float):
-            return self._bind_weighted(backend, shape)
+            return self._weighted(backend, self._weights(backend, self.lam, "lam", shape))
         reg = BoundRegularizer(
             lambda v, step, out: backend.soft_threshold(v, Threshold(step * self.lam, 0.0), out),
             lambda y: self.lam * backend.abs_sum(y),
@@ -57,8 +48,8 @@ class L1(WeightedPenalty):
         )
         return homogeneous(reg, backend, 1)
 
-    def _bind_weighted(self, backend: Backend, shape: Shape) -> BoundRegularizer:
-        weights, scratch = self._weights(backend, shape, "y"), backend.empty(shape)
+    def _weighted(self, backend: Backend, weights: Array) -> BoundRegularizer:
+        scratch = backend.empty(weights.shape)
 
         def dual(z: Array) -> tuple[Scalar, Scalar]:
             return _into_ball(backend, largest_size(backend, z / weights), 1)
@@ -68,60 +59,40 @@ class L1(WeightedPenalty):
             lambda y: backend.abs_sum(backend.multiply(weights, y, scratch)),
             separable=True,
             dual=dual if bool(backend.xp.all(weights > 0)) else None,
+            clamp=lambda step: Clamp(step, 1, weights),
             weights=weights,
         )
         return homogeneous(reg, backend, 1)
 
 
-class L21(WeightedPenalty):
-    """λ times the sum of the Euclidean norms along axis 0. With a `Gradient`, isotropic TV.
+class L1(_SumOfSizes):
+    """λ‖y‖₁. With a `Gradient`, anisotropic total variation.
+
+    `lam` may also be an array that broadcasts to y, with a weight for each entry.
+    """
+
+
+@dataclass(frozen=True)
+class L21(_SumOfSizes):
+    """λ times the sum of the Euclidean norms along an axis. With a `Gradient`, isotropic TV.
 
     `lam` may also be an array that broadcasts to those norms, with a weight for each group.
     """
 
-    def _bind(self, backend: Backend, shape: Shape) -> BoundRegularizer:
-        warn_of_one_group(self, shape)
-        if not isinstance(self.lam, float):
-            return self._bind_weighted(backend, shape)
-        norms = backend.empty(shape[1:])
-        reg = BoundRegularizer(
-            lambda v, step, out: backend.group_shrink(v, Threshold(step * self.lam, 0.0), out),
-            lambda y: self.lam * backend.abs_sum(backend.group_norms(y, norms)),
-            clamp=lambda step: Clamp(step * self.lam, shape[0]),
-            dual=lambda z: _into_ball(
-                backend, backend.xp.max(backend.group_norms(z, norms)), self.lam
-            ),
-        )
-        return homogeneous(reg, backend, 1, grouped=True)
+    axis: int = 0
 
-    def _bind_weighted(self, backend: Backend, shape: Shape) -> BoundRegularizer:
-        weights, norms = (
-            self._weights(backend, shape[1:], "a member of y"),
-            backend.empty(shape[1:]),
-        )
-        scratch = functools.cache(lambda: backend.empty(shape))
+    def __init__(self, lam: float | Array, axis: int = 0) -> None:
+        super().__init__(lam)
+        object.__setattr__(self, "axis", _checks.integer(axis, "axis"))
 
-        def prox(v: Array, step: float, out: Array) -> Array:
-            lost = backend.clamp(v, Clamp(step, shape[0], weights), scratch() if out is v else out)
-            return backend.axpby(1, v, -1, lost, out)
-
-        def dual(z: Array) -> tuple[Scalar, Scalar]:
-            return _into_ball(backend, backend.xp.max(backend.group_norms(z, norms) / weights), 1)
-
-        reg = BoundRegularizer(
-            prox,
-            lambda y: backend.dot(weights, backend.group_norms(y, norms)),
-            clamp=lambda step: Clamp(step, shape[0], weights),
-            dual=dual if bool(backend.xp.all(weights > 0)) else None,
-            weights=backend.xp.broadcast_to(weights, shape),
-        )
-        return homogeneous(reg, backend, 1, grouped=True)
+    def _group_axes(self, shape: Shape) -> tuple[int, ...]:
+        return group_axis(self, self.axis, shape)
 
 
 class L2(Penalty):
     """λ‖y‖₂²: Tikhonov regularisation."""
 
-    def _bind(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+    def _on_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
         def dual(z: Array) -> tuple[Scalar, Scalar]:
             return backend.scalar(1), backend.dot(z, z) / (4 * self.lam)
 
@@ -135,19 +106,32 @@ class L2(Penalty):
             separable=True,
             dual=dual if self.lam else None,
         )
-        return with_units(reg, backend, prox_in)
+        return with_units(reg, prox_in)
 
 
-class L0(Penalty):
-    """λ times the number of entries that are not 0. Nonconvex, so a minimum is only local."""
+class L0(WeightedPenalty):
+    """λ times the number of entries that are not 0. Nonconvex, so a minimum is only local.
 
-    def _bind(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+    `lam` may also be an array that broadcasts to y, with a price for each entry.
+    """
+
+    def _on_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+        xp, lam = backend.xp, self.lam
         reg = BoundRegularizer(
-            lambda v, step, out: backend.hard_threshold(v, math.sqrt(2 * step * self.lam), out),
-            lambda y: self.lam * backend.power_sum(y, 0),
+            lambda v, step, out: backend.hard_threshold(v, math.sqrt(2 * step * lam), out),
+            lambda y: lam * backend.power_sum(y, 0),
             convex=False,
             separable=True,
         )
+        if not isinstance(lam, float):
+            prices, zero = self._weights(backend, lam, "lam", shape), backend.scalar(0)
+            reg = replace(
+                reg,
+                prox=lambda v, step, out: backend.copy(
+                    xp.where(v * v <= 2 * step * prices, zero, v), out
+                ),
+                value=lambda y: backend.abs_sum(xp.where(y == 0, zero, prices)),
+            )
         return homogeneous(reg, backend, 0)
 
 
@@ -163,12 +147,12 @@ class Lp(Penalty):
         if not 0 < self.p <= 2:
             raise ValueError(f"p must be above 0 and at most 2, but is {self.p:g}")
 
-    def _bind(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+    def _on_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
         lam, p = self.lam, self.p
         if p == 1 or lam == 0:
-            return L1(lam)._bind(backend, shape)
+            return L1(lam)._on_sizes(backend, shape)
         if p == 2:
-            return L2(lam)._bind(backend, shape)
+            return L2(lam)._on_sizes(backend, shape)
 
         def prox(v: Array, step: float, out: Array) -> Array:
             return (

@@ -5,19 +5,15 @@ from dataclasses import replace
 
 from sr3gpu._types import Array
 from sr3gpu.backends import Backend
-from sr3gpu.regularizers.base import BoundRegularizer
+from sr3gpu.regularizers.bound import BoundRegularizer
 
 Prox = Callable[[Array, float, Array], Array]
 
 
-def with_units(
-    reg: BoundRegularizer, backend: Backend, prox_in: Callable[[Array], Prox], grouped: bool = False
-) -> BoundRegularizer:
-    """`reg`, able to change units by way of `prox_in(units)`. A group takes its largest unit."""
+def with_units(reg: BoundRegularizer, prox_in: Callable[[Array], Prox]) -> BoundRegularizer:
+    """`reg`, able to change units by way of `prox_in(units)`."""
 
     def in_units(change: Array, before: Array | int = 1) -> tuple[Array, BoundRegularizer]:
-        if grouped:
-            change = backend.xp.max(change, axis=0, keepdims=True) + 0 * change
         units, dual, outside = change * before, reg.dual, reg.outside
         return change, replace(
             reg,
@@ -33,9 +29,7 @@ def with_units(
     return replace(reg, in_units=in_units)
 
 
-def homogeneous(
-    reg: BoundRegularizer, backend: Backend, degree: float, grouped: bool = False
-) -> BoundRegularizer:
+def homogeneous(reg: BoundRegularizer, backend: Backend, degree: float) -> BoundRegularizer:
     """For R(ty) = t^degree·R(y) with a degree below 2, scaling v has the effect of a weight."""
 
     def prox_in(units: Array) -> Prox:
@@ -45,4 +39,4 @@ def homogeneous(
             back, reg.prox(multiply(there, v, out), step, out), out
         )
 
-    return with_units(reg, backend, prox_in, grouped)
+    return with_units(reg, prox_in)

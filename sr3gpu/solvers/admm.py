@@ -8,9 +8,10 @@ from typing import Any
 from sr3gpu import _checks
 from sr3gpu._types import Array
 from sr3gpu.backends import on_input_device
-from sr3gpu.solvers.arguments import regularized
+from sr3gpu.losses import Loss
+from sr3gpu.solvers.arguments import least_squares, posed
 from sr3gpu.solvers.couplings import SplitCoupling
-from sr3gpu.solvers.driver import Callback, Driver, Entry, State
+from sr3gpu.solvers.driver import ADVICE, Callback, Driver, Entry, State
 from sr3gpu.solvers.examiner import Examiner
 from sr3gpu.solvers.handover import Handover
 from sr3gpu.solvers.modelled import Modelled, can_model
@@ -31,6 +32,8 @@ def admm(
     L: Any = None,
     *,
     rho: float | None = None,
+    loss: Loss | None = None,
+    real: bool = False,
     bounds: tuple[Any, Any] | None = None,
     weights: Array | None = None,
     x0: Array | None = None,
@@ -51,7 +54,9 @@ def admm(
     driver = Driver("admm", tol, max_iter, callback, progress)
     if rho is not None:
         rho = _checks.positive(rho, "rho")
-    return solve_original(regularized(A, b, reg, L, bounds, x0, weights), driver, rho)
+    fit = least_squares(A, b, x0, weights, loss=loss, real=real or bounds is not None)
+    problem, _ = posed(fit, reg, L, None, bounds)
+    return problem.presented(solve_original(problem, driver, rho))
 
 
 def solve_original(
@@ -80,8 +85,7 @@ def solve_original(
         else:
             yield from stage(problem, (yield from from_stronger(stage, problem, start)))
 
-    advice = "Raise max_iter, or continue with x0=result.x."
-    result = driver.run(problem, in_even_units(states, problem, Handover(problem.x0, z=z0)), advice)
+    result = driver.run(problem, in_even_units(states, problem, Handover(problem.x0, z=z0)), ADVICE)
     return replace(result, kappa=None)
 
 

@@ -20,10 +20,16 @@ class AdmmTuner:
     """Holds the x-step's `precondition` and its number of `inner_steps`."""
 
     def __init__(
-        self, inverses: Preconditioners, couplings: list[SplitCoupling], adapt_weights: bool
+        self,
+        inverses: Preconditioners,
+        couplings: list[SplitCoupling],
+        adapt_weights: bool,
+        data: SplitCoupling | None,
     ) -> None:
         self._inverses, self._couplings, self._reviews = inverses, couplings, 0
         self._balances = [_Balance(coupling) for coupling in couplings if adapt_weights]
+        self._balances += [_Balance(data)] if data else []
+        self._data = data
         self._exact = self._was_exact = False
         self.precondition = self._inverse()
         self.inner_steps = 1 if self.precondition and not inverses.knows_A else 2
@@ -56,10 +62,11 @@ class AdmmTuner:
 
     def _inverse(self) -> Map | None:
         prior, *walls = self._couplings
-        wall = (walls[0].weight, walls[0].scales) if walls else ()
+        unit = self._data.weight if self._data else 1  # the steps ignore a common factor
+        wall = (walls[0].weight / unit, walls[0].scales) if walls else ()
         if self._exact:
-            return self._inverses.exact(prior.weight, prior.scales, *wall)
-        return self._inverses.rough(prior.weight, *wall)
+            return self._inverses.exact(prior.weight / unit, prior.scales, *wall)
+        return self._inverses.rough(prior.weight / unit, *wall)
 
 
 class _Balance:

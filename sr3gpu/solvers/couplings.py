@@ -73,6 +73,7 @@ class EliminatedCoupling(Coupling):
 
 class SplitCoupling(Coupling):
     """ADMM's term. y and the scaled multiplier u rest while x moves, and the gap is Lx − y + u.
+    Any `shift` is part of Lx.
 
     Attributes:
         scales: If not None, each entry's weight is multiplied by the square of its scale. Then L,
@@ -87,10 +88,11 @@ class SplitCoupling(Coupling):
         x: Array,
         z: Array | None = None,
         scales: Array | None = None,
+        shift: Array | None = None,
     ) -> None:
         super().__init__(L, reg, weight, x)
-        backend, shape = L.backend, L.out_shape
-        self.y = backend.copy(self.v, backend.empty(shape))
+        backend, shape, self._shift = L.backend, L.out_shape, shift
+        self.y = backend.copy(self._shifted(self.v), backend.empty(shape))
         self.u = (
             backend.zeros(shape)
             if z is None
@@ -102,6 +104,9 @@ class SplitCoupling(Coupling):
         if scales is not None:
             self.rescale(scales)
         self.update(over_relaxation=1)
+
+    def _shifted(self, Lx: Array) -> Array:
+        return Lx if self._shift is None else self.backend.axpby(1, Lx, 1, self._shift, Lx)
 
     @property
     def can_rescale(self) -> bool:
@@ -137,7 +142,8 @@ class SplitCoupling(Coupling):
 
     def catch_up(self, x: Array) -> None:
         """Work Lx out afresh, as the steps that it follows may have been lost in x's rounding."""
-        self.v = self.backend.combine(1, self.L.forward(x, self.v), -1, self.y, 1, self.u, self.v)
+        Lx = self._shifted(self.L.forward(x, self.v))
+        self.v = self.backend.combine(1, Lx, -1, self.y, 1, self.u, self.v)
 
     def multiplier_pull(self) -> Array:
         return self.L.adjoint(self.u, self._pull)

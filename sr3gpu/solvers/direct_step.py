@@ -9,7 +9,7 @@ from sr3gpu.solvers.problem import Problem
 
 
 def is_direct(problem: Problem) -> bool:
-    return problem.A_spectrum.is_flat and problem.L.symbol is not None
+    return problem.is_flat and problem.L.symbol is not None
 
 
 class DirectStep:

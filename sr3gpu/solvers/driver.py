@@ -19,6 +19,7 @@ from sr3gpu.solvers.stalling import StallWatch, resolution
 
 Callback = Callable[[Iterate], Any]
 Entry = dict[str, Scalar]  # for the history, left on the device
+ADVICE = "Raise max_iter, or continue with x0=result.x."
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Driver:
             for iteration in itertools.count():
                 state = None  # lets an opening's workspace go before the next algorithm's is made
                 state = next(states)
-                interrupted = iteration > 0 and self._interrupts(backend, state, iteration)
+                interrupted = iteration > 0 and self._interrupts(problem, state, iteration)
                 if not state.due and iteration < self.max_iter and not interrupted:
                     continue
                 with backend.fused():
@@ -134,13 +135,13 @@ class Driver:
             ConvergenceWarning,
         )
 
-    def _interrupts(self, backend: Backend, state: State, iteration: int) -> bool:
+    def _interrupts(self, problem: LeastSquares, state: State, iteration: int) -> bool:
         if self.cancelled and self.cancelled():
             return True
         if self.callback is None:
             return False
-        x = state.x()
-        return bool(self.callback(Iterate(backend.copy(x, backend.empty(x.shape)), iteration)))
+        x = problem.x_outward(problem.backend.fresh(state.x()))
+        return bool(self.callback(Iterate(x, iteration)))
 
 
 def _columns(backend: Backend, records: list[Entry]) -> dict[str, np.ndarray]:

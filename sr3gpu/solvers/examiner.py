@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 from sr3gpu._types import Array, Scalar
 from sr3gpu.backends import Backend
-from sr3gpu.regularizers.base import largest_size
+from sr3gpu.regularizers.bound import largest_size
 from sr3gpu.solvers.couplings import SplitCoupling
 from sr3gpu.solvers.driver import Entry
+from sr3gpu.solvers.loss_splitting import DataCoupling
 from sr3gpu.solvers.optimality import (
     Objective,
     balance,
@@ -29,15 +30,26 @@ class Examiner:
         self._problem, self._pull = problem, problem.backend.empty(problem.A.in_shape)
 
     def measure(
-        self, x: Array, r: Array, data_pull: Array, couplings: Sequence[SplitCoupling]
+        self,
+        x: Array,
+        r: Array,
+        data_pull: Array,
+        couplings: Sequence[SplitCoupling],
+        data: DataCoupling | None = None,
     ) -> Entry:
-        """The error is the worse of the imbalance of the pulls and the mismatch of Lx and y."""
+        """The error is the worse of the imbalance of the pulls and the mismatch of Lx and y.
+
+        With a loss, r is the y of its `data` coupling.
+        """
         problem, backend, prior = self._problem, self._problem.backend, couplings[0]
         xp, zero = backend.xp, backend.scalar(0)
         self._prior, found = prior, objective(problem, r, prior.plain(prior.Lx()))
         x_size = xp.maximum(backend.norm(x), problem.b_norm / (problem.A_spectrum.largest or 1))
         pull = backend.scale(0, x, self._pull)
         error = worth = strain = noise = zero
+        if data:
+            error, worth = data.misfit_of_y()
+            strain = backend.norm(data.mismatch()) ** 2 / 2
         for coupling, L_norm in zip(couplings, (problem.L_spectrum.largest, 1), strict=False):
             pull = backend.axpby(1, pull, coupling.weight, coupling.multiplier_pull(), pull)
             mismatch, y, u = coupling.mismatch(), coupling.y, coupling.u
@@ -56,7 +68,7 @@ class Examiner:
         error, floor = xp.maximum(error, unbalanced), at_y.value + worth
         if gap is not None:  # x may be no match for y, so the error is left to `confirm`
             floor = found.value - gap
-        elif problem.A_spectrum.is_flat and problem.usual_penalty:
+        elif problem.is_flat and problem.usual_penalty:
             floor = (
                 floor - (backend.distance(data_pull, pull) / problem.A_spectrum.typical) ** 2 / 2
             )

@@ -30,6 +30,7 @@ def fista(
     reg: Any,
     *,
     accelerate: bool = True,
+    real: bool = False,
     bounds: tuple[Any, Any] | None = None,
     weights: Array | None = None,
     x0: Array | None = None,
@@ -46,11 +47,13 @@ def fista(
     The other arguments are those of `sr3`.
     """
     driver = Driver("fista", tol, max_iter, callback, progress)
-    problem = regularized(A, b, reg, None, bounds, x0, weights)
+    if isinstance(reg, list | tuple):
+        raise TypeError("fista takes a single regulariser: use sr3 for a sum")
+    problem = regularized(A, b, reg, None, bounds, x0, weights, real=real)
     if problem.box and problem.reg.convex is False:
         raise ValueError("fista cannot combine bounds with a nonconvex reg: use sr3")
     advice = "Raise max_iter, or use sr3, which is faster on ill-conditioned problems."
-    return solve_by_gradient(problem, driver, advice, accelerate)
+    return problem.presented(solve_by_gradient(problem, driver, advice, accelerate))
 
 
 def solve_by_gradient(

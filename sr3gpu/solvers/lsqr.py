@@ -10,7 +10,7 @@ from sr3gpu import _checks
 from sr3gpu._types import Array, Map, Scalar
 from sr3gpu.backends import on_input_device
 from sr3gpu.backends.records import LsqrScalars
-from sr3gpu.operators import BoundOperator, as_operator, identity, stack
+from sr3gpu.operators import BoundOperator, as_operator, identity, kinds, stack
 from sr3gpu.operators.columns import column_squares, column_units
 from sr3gpu.solvers.arguments import least_squares
 from sr3gpu.solvers.driver import Callback, Driver, Entry, State
@@ -89,6 +89,7 @@ def lsqr(
     b: Array,
     *,
     damp: float = 0.0,
+    real: bool = False,
     x0: Array | None = None,
     tol: float = 1e-8,
     max_iter: int = 10_000,
@@ -99,6 +100,7 @@ def lsqr(
 
     Args:
         damp: With it, the history's residual includes the damping term.
+        real: As for `sr3`.
         x0: A warm start. Of many solutions, the nearest is found. Unlike in SciPy, the damping
             stays centred on 0.
         tol: Stop once ‖r‖ ≤ tol·‖b‖ or ‖Aᵀr‖ ≤ tol·‖A‖‖r‖, or at the precision of the dtype.
@@ -108,18 +110,18 @@ def lsqr(
     """
     driver = Driver("lsqr", tol, max_iter, callback)
     damp = _checks.nonnegative(damp, "damp")
-    problem = least_squares(A, b, x0)
+    problem = least_squares(A, b, x0, real=real)
     backend = problem.backend
     driver = replace(driver, tol=max(driver.tol, backend.eps), may_stall=False)
     if preconditioner is not None:
-        preconditioner = _bind_preconditioner(preconditioner, problem.A)
+        preconditioner = _bind_preconditioner(preconditioner, problem)
     if damp:
         problem = _damped(problem, damp)
 
     states = _Refinement(problem, preconditioner, driver.tol).states()
     advice = "Raise max_iter, or add damping or a preconditioner."
     result = driver.run(problem, states, advice)
-    return replace(result, iterations=result.inner_iterations)
+    return problem.presented(replace(result, iterations=result.inner_iterations))
 
 
 class _Refinement:
@@ -184,15 +186,19 @@ def _damped(problem: LeastSquares, damp: float) -> LeastSquares:
     """[A; damp·I] and [b; 0]. Stacking, unlike a second rotation, suits any start."""
     backend, shape = problem.backend, problem.A.in_shape
     parts = [backend.xp.reshape(part, (-1,)) for part in (problem.b, backend.zeros(shape))]
-    A = stack(problem.A, damp, identity(backend, shape))
+    A = stack([problem.A, identity(backend, shape)], [1, damp])
     return replace(problem, A=A, b=backend.xp.concat(parts))
 
 
-def _bind_preconditioner(given: Any, A: BoundOperator) -> Map:
-    M = as_operator(given, "preconditioner")._bind(A.backend, "preconditioner")
-    if not all(_checks.shapes_fit(shape, A.in_shape) for shape in (M.in_shape, M.out_shape)):
+def _bind_preconditioner(given: Any, problem: LeastSquares) -> Map:
+    M, form, backend = as_operator(given, "preconditioner"), problem.form, problem.backend
+    M = M._taking(form.shape, is_adjoint=False) if form.has_columns else M
+    if not all(_checks.shapes_fit(shape, form.shape) for shape in (M.in_shape, M.out_shape)):
         raise ValueError(
             f"preconditioner maps shape {M.in_shape} to {M.out_shape}, "
-            f"but A takes shape {A.in_shape}"
+            f"but A takes shape {form.shape}"
         )
-    return M.on_shape(A.in_shape).transposed().on_shape(A.in_shape).adjoint
+    kind, shape = kinds.Kinds(form.is_complex, form.is_complex), problem.A.in_shape
+    if form.is_complex:
+        kind = kinds.kinds_for_x(M, backend, "preconditioner", True)._replace(image=True)
+    return kinds.bind(M, backend, "preconditioner", kind).on_shape(shape).into_shape(shape).forward

@@ -40,7 +40,9 @@ _MOST_STEPS = 100  # a run that has not settled by then is not helped by the mod
 
 def can_model(problem: Problem) -> bool:
     """Whether the iteration applies. A constraint has no stiffness to set its scales by."""
-    return bool(problem.unweighted.model and problem.L.symbol and problem.stiffness)
+    return bool(
+        problem.unweighted.model and not problem.loss and problem.L.symbol and problem.stiffness
+    )
 
 
 class Modelled:

@@ -24,7 +24,7 @@ def from_stronger(algorithm: Algorithm, problem: Problem, start: Handover) -> Op
     Where A leaves x free, only R moves it, at a pace set by λ. A stronger R gets it there quickly,
     and each weaker one then has little left to do.
     """
-    if start.x is not None or problem.A_spectrum.is_flat or not problem.stiffness:
+    if start.x is not None or problem.is_flat or not problem.stiffness:
         return start
     stages = math.log(_BRISK * balanced_weight(problem) / problem.stiffness, _LAM_FACTOR)
     for stage in range(min(int(stages), _MOST_STAGES), 0, -1):
@@ -78,7 +78,8 @@ def provisional(problem: Problem, state: State) -> State:
             state.measure(),
             problem.L.forward(state.x(), backend.empty(problem.L.out_shape)),
         )
-        objective = entry["residual"] ** 2 / 2 + problem.reg.value(Lx)
+        loss = problem.loss and problem.loss.value(problem.residual(state.x()))
+        objective = (entry["residual"] ** 2 / 2 if loss is None else loss) + problem.reg.value(Lx)
         return {"objective": objective, "residual": entry["residual"], "error": entry["error"]}
 
     def confirm(entry: Entry, tol: float) -> tuple[Entry, Array]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sr3gpu._types import Array, Scalar
 from sr3gpu.backends.records import Threshold
-from sr3gpu.regularizers.base import largest_size
+from sr3gpu.regularizers.bound import largest_size
 from sr3gpu.solvers.driver import Entry
 from sr3gpu.solvers.problem import Problem
 
@@ -31,8 +31,8 @@ class Objective(NamedTuple):
 
 def objective(problem: Problem, r: Array, y: Array, coupling: Scalar | float = 0.0) -> Objective:
     penalty, residual = problem.reg.value(y), problem.backend.norm(r)
-    quadratic = residual**2 / 2 + coupling
-    return Objective(quadratic + penalty, quadratic + abs(penalty), residual, abs(penalty))
+    misfit = (problem.loss.value(r) if problem.loss else residual**2 / 2) + coupling
+    return Objective(misfit + penalty, misfit + abs(penalty), residual, abs(penalty))
 
 
 def relaxed_objective(problem: Problem, kappa: float, r: Array, Lx: Array, y: Array) -> Objective:
@@ -80,7 +80,7 @@ def balance(
             problem, data_pull - prior_pull, rounding + forgiven / (problem.A_spectrum.typical or 1)
         )
         error = xp.maximum(error, _hidden(problem, found, x, xp.abs(left)))
-    if problem.reg.dual is None or problem.box or not problem.standard_form:
+    if problem.reg.dual is None or problem.box or problem.loss or not problem.standard_form:
         return Balance(error, None)
     rounding = rounding + xp.minimum(forgiven, harmless) / (problem.A_spectrum.typical or 1)
     return Balance(error, _gap(problem, found, x, _beyond(problem, data_pull, rounding), kappa))

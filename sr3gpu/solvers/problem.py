@@ -1,15 +1,19 @@
 """A problem as the solvers see it, and the scales that follow from it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 from sr3gpu._types import Array, Scalar, Shape
 from sr3gpu.backends import Backend
 from sr3gpu.operators import BoundOperator, Spectrum
+from sr3gpu.operators.kinds import outward
 from sr3gpu.regularizers import BoundRegularizer
-from sr3gpu.regularizers.base import largest_size
+from sr3gpu.regularizers.bound import largest_size
 from sr3gpu.solvers.box import Box
+from sr3gpu.solvers.result import Result
 
 _FAR_OFF = 100  # times ‖b‖: a start's residual, above which the start may be worse than none
 _DIGITS_TO_KEEP = 1e-4  # residuals are updated, so a start's rounding errors stay in them
@@ -23,15 +27,32 @@ class Weighting:
     roots: Array  # of the weights
 
 
+class Form(NamedTuple):
+    """Of x as the user sees it."""
+
+    shape: Shape
+    is_complex: bool
+    has_columns: bool  # one for each right-hand side, along the last axis
+
+
 @dataclass(frozen=True)
 class LeastSquares:
-    """½‖Ax − b‖², with any weights already folded into A and b."""
+    """½‖Ax − b‖² or a loss of b − Ax, in real arrays, with any weights folded into A and b."""
 
     backend: Backend
     A: BoundOperator
     b: Array
     x0: Array | None
     weighting: Weighting | None
+    loss: BoundRegularizer | None
+    form: Form
+
+    def x_outward(self, x: Array) -> Array:
+        return outward(self.backend, x, self.form.is_complex)
+
+    def presented(self, result: Result) -> Result:
+        """As the user gets it."""
+        return replace(result, x=self.x_outward(result.x))
 
     @property
     def unweighted(self) -> BoundOperator:
@@ -84,9 +105,18 @@ class Problem(LeastSquares):
     box: Box | None
     standard_form: bool  # L is the identity
     grid: Shape  # the shape of x that symbols refer to, which may be L's if A's is flat
+    y_outward: Callable[[Array], Any]
     unevenness: float = 1.0  # the largest of A's columns over the median, as they were given
     known_size: float | None = None  # saves estimating `size_of_x`
     force0: Array | None = None  # the `_force` of the result that x0 comes from
+
+    def presented(self, result: Result) -> Result:
+        return replace(super().presented(result), y=self.y_outward(result.y))
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the misfit curves alike in every direction."""
+        return self.A_spectrum.is_flat and self.loss is None
 
     @property
     def is_even(self) -> bool:

@@ -2,6 +2,7 @@
 
 import enum
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -31,11 +32,12 @@ class Iterate:
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """A solution, in the namespace, device and dtype of the data.
+    """A solution, in the namespace, device and precision of the data.
 
     Attributes:
         x: The solution, in the input shape of A.
-        y: The regularised stand-in for Lx. It is y, not Lx, that is exactly sparse.
+        y: The regularised stand-in for Lx. It is y, not Lx, that is exactly sparse. For a
+            list of regularisers, a list.
         status: Why the solver stopped.
         iterations: Outer steps.
         inner_iterations: Krylov steps in all, each one product with A and one with Aᵀ.
@@ -43,17 +45,18 @@ class Result:
             ``"iteration"``, ``"objective"``, ``"residual"`` (‖Ax − b‖) and ``"error"``, the
             figure that is compared with `tol`. Where there is a duality gap, ``"gap"`` bounds how
             far the objective is above its minimum, but for rounding.
-        kappa: That of the problem which `sr3` solved: infinite if it was not relaxed.
+        kappa: That of the problem which `sr3` solved: infinite if it was not relaxed. A list
+            stays a list.
         rho: The ρ that `admm` ended with.
     """
 
     x: Array = field(repr=False)
-    y: Array | None = field(default=None, repr=False)
+    y: Array | list[Array] | None = field(default=None, repr=False)
     status: Status
     iterations: int
     inner_iterations: int
     history: dict[str, np.ndarray] = field(repr=False)
-    kappa: float | None = None
+    kappa: Any = None
     rho: float | None = None
     _multiplier: Array | None = field(default=None, repr=False)  # z, the subgradient of R at y
     _force: Array | None = field(default=None, repr=False)  # p, if the run ended in `modelled`

@@ -4,7 +4,7 @@
     y ← prox of R/ρ at L̂x + u,   where L̂x = y + α(Lx − y)
     u ← u + L̂x − y
 
-Bounds are a second splitting of the same kind.
+Bounds and a loss are further splittings of the same kind.
 """
 
 import itertools
@@ -20,6 +20,7 @@ from sr3gpu.solvers.direct_step import DirectStep, is_direct
 from sr3gpu.solvers.driver import Entry, State
 from sr3gpu.solvers.examiner import Examiner
 from sr3gpu.solvers.handover import Handover
+from sr3gpu.solvers.loss_splitting import DataCoupling, descent_without_data
 from sr3gpu.solvers.preconditioning import Preconditioners
 from sr3gpu.solvers.problem import Problem
 from sr3gpu.solvers.scales import bound_weight, first_rho
@@ -32,26 +33,26 @@ def split_states(
     problem: Problem, start: Handover, inverses: Preconditioners, rho: float | None
 ) -> Iterator[State]:
     weight = rho or start.rho or first_rho(problem)
-    x_step: DirectStep | Descent = (
-        DirectStep(problem, start.x)
-        if is_direct(problem)
-        else Descent(problem, *problem.start_from(start.x))
-    )
+    x_step = _x_step(problem, start.x)
     couplings = split_couplings(problem, weight, x_step.x, start)
-    prior = couplings[0]
-    tuner, examiner = AdmmTuner(inverses, couplings, adapt_weights=rho is None), Examiner(problem)
+    prior, data = couplings[0], DataCoupling(problem, x_step.x) if problem.loss else None
+    tuner, examiner = AdmmTuner(inverses, couplings, rho is None, data), Examiner(problem)
+    moving = [*couplings, data] if data else couplings
 
     def x() -> Array:
         return point_of(problem, x_step.x, couplings)
 
     def measure() -> Entry:
+        if data:
+            return examiner.measure(x_step.x, data.y, data.data_pull(), couplings, data)
         if isinstance(x_step, DirectStep) and iteration:
             x_step.refresh()
         return examiner.measure(x_step.x, x_step.r, x_step.data_pull, couplings)
 
     def confirm(entry: Entry, tol: float) -> tuple[Entry, Array]:
         entry, point = examiner.confirm(entry, tol, x())
-        prior.catch_up(x_step.x)  # in case the run goes on
+        for coupling in filter(None, [prior, data]):  # in case the run goes on
+            coupling.catch_up(x_step.x)
         return entry, point
 
     for iteration in itertools.count():
@@ -65,11 +66,19 @@ def split_states(
                 assert tuner.precondition is not None
                 x_step.take(couplings, tuner.precondition)
             else:
-                unsolved = _descend(x_step, couplings, tuner, reviews)
-            for coupling in couplings:
+                unsolved = _descend(x_step, moving, tuner, reviews)
+            for coupling in moving:
                 coupling.update(_OVER_RELAXATION)
         if reviews:
             tuner.review(unsolved)
+
+
+def _x_step(problem: Problem, x0: Array | None) -> DirectStep | Descent:
+    if problem.loss:
+        return descent_without_data(problem, x0)
+    if is_direct(problem):
+        return DirectStep(problem, x0)
+    return Descent(problem, *problem.start_from(x0))
 
 
 def split_couplings(

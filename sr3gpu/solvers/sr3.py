@@ -2,18 +2,19 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 from sr3gpu import _checks
 from sr3gpu._types import Array
 from sr3gpu.backends import on_input_device
+from sr3gpu.losses import Loss
 from sr3gpu.solvers.admm import solve_original
 from sr3gpu.solvers.alternating import alternating_states
-from sr3gpu.solvers.arguments import regularized
+from sr3gpu.solvers.arguments import least_squares, posed
 from sr3gpu.solvers.convexity import looks_convex
-from sr3gpu.solvers.driver import Callback, Driver, State
+from sr3gpu.solvers.driver import ADVICE, Callback, Driver, State
 from sr3gpu.solvers.eliminated import eliminated_states
 from sr3gpu.solvers.fista import solve_by_gradient
 from sr3gpu.solvers.graduation import graduated
@@ -26,7 +27,6 @@ from sr3gpu.solvers.scales import automatic_kappa, nonconvex_kappa
 from sr3gpu.solvers.spectral import can_step, spectral_opening
 
 METHODS = ("auto", "lsqr", "inexact-lsqr")
-_ADVICE = "Raise max_iter, or continue with x0=result.x."
 
 
 @on_input_device
@@ -36,8 +36,10 @@ def sr3(
     reg: Any,
     L: Any = None,
     *,
-    kappa: float | None = None,
+    kappa: float | Sequence[float | None] | None = None,
     method: str = "auto",
+    loss: Loss | None = None,
+    real: bool = False,
     bounds: tuple[Any, Any] | None = None,
     weights: Array | None = None,
     x0: Array | None = None,
@@ -50,14 +52,17 @@ def sr3(
 
     Args:
         A: A matrix, dense or sparse, or a linear operator.
-        b: The data. Its namespace, device and dtype are those of the whole solve.
-        reg: The regulariser R.
+        b: The data. Its namespace, device and precision are those of the whole solve. With
+            one more axis at the end, it is several right-hand sides, and x has that axis too.
+        reg: The regulariser R, or a list whose sum it is. `L` and `kappa` may then be lists too.
         L: A matrix or operator; by default the identity.
         kappa: The strength of the coupling. By default, as with ``math.inf``, no relaxation is
             left, except a slight one for a nonconvex R with an L or bounds.
         method: For a relaxed problem, which may be only the opening. ``"lsqr"`` solves each x-step
             to tolerance, and ``"inexact-lsqr"`` only until y stagnates. ``"auto"`` eliminates y if
             R is convex, and is otherwise the latter.
+        loss: `Huber` or `Poisson`, in place of ½‖Ax − b‖². R must then be convex.
+        real: Keep x real although A or b is complex, as `bounds` also do.
         bounds: (low, high), which hold exactly on x. Each is a number, an array or None.
         weights: w in ½Σ wᵢ(Ax − b)ᵢ². A weight of 0 masks its datum, which may then be NaN.
         x0: A warm start. For a nonconvex R it replaces the search for a good basin. One that is
@@ -69,15 +74,23 @@ def sr3(
     """
     driver = Driver("sr3", tol, max_iter, callback, progress)
     _checks.choice(method, "method", METHODS)
-    if kappa is not None and kappa != math.inf:
-        kappa = _checks.positive(kappa, "kappa")
-    problem = regularized(A, b, reg, L, bounds, x0, weights)
+    fit = least_squares(A, b, x0, weights, loss=loss, real=real or bounds is not None)
+    problem, common_kappa = posed(fit, reg, L, kappa, bounds)
+    result = problem.presented(_solve(problem, common_kappa, method, driver))
+    if isinstance(kappa, Sequence):
+        return replace(result, kappa=[own or result.kappa for own in kappa])
+    return replace(result, kappa=float(kappa)) if kappa else result
+
+
+def _solve(problem: Problem, kappa: float | None, method: str, driver: Driver) -> Result:
     if kappa is not None and kappa < math.inf:
         return solve_relaxed(problem, kappa, method, driver)
     if problem.reg.convex is None:
         problem = replace(problem, reg=replace(problem.reg, convex=looks_convex(problem)))
     if problem.reg.convex:
         return solve_unrelaxed(problem, method, driver)
+    if problem.loss:
+        raise ValueError("a loss needs a convex reg: use L1, or mask the outliers with weights")
     return _solve_nonconvex(problem, method, driver, may_relax=kappa is None)
 
 
@@ -92,7 +105,7 @@ def solve_relaxed(problem: Problem, kappa: float, method: str, driver: Driver) -
             start = yield from from_stronger(algorithm, problem, start)
         yield from algorithm(problem, start)
 
-    return driver.run(problem, states(), f"{_ADVICE} A smaller kappa is quicker.")
+    return driver.run(problem, states(), f"{ADVICE} A smaller kappa is quicker.")
 
 
 def solve_unrelaxed(
@@ -101,6 +114,8 @@ def solve_unrelaxed(
     """Open in the way that is quickest when it works, and leave the rest to multipliers."""
 
     def opening(problem: Problem, start: Handover) -> Opening:
+        if problem.loss:  # which only multipliers can handle
+            return start
         if method == "auto" and can_step(problem):
             return (yield from spectral_opening(problem, start))
         may_fit = problem.reg.constraint and not problem.A_spectrum.is_flat
@@ -117,7 +132,7 @@ def solve_unrelaxed(
 def _solve_nonconvex(problem: Problem, method: str, driver: Driver, may_relax: bool) -> Result:
     """Multipliers need not settle here, so only a prox on x itself can remove the relaxation."""
     if problem.standard_form and not problem.box:
-        return replace(solve_by_gradient(problem, driver, _ADVICE), kappa=math.inf)
+        return replace(solve_by_gradient(problem, driver, ADVICE), kappa=math.inf)
     if not may_relax:
         raise ValueError("kappa must be finite for a nonconvex reg with an L or with bounds")
     kappa = nonconvex_kappa(problem)
@@ -126,7 +141,7 @@ def _solve_nonconvex(problem: Problem, method: str, driver: Driver, may_relax: b
         start = yield from graduated(problem, Handover(problem.x0))
         yield from _relaxed_states(problem, start, kappa, method)
 
-    return replace(driver.run(problem, states(), _ADVICE), kappa=kappa)
+    return replace(driver.run(problem, states(), ADVICE), kappa=kappa)
 
 
 def _relaxed_states(

@@ -27,7 +27,7 @@ class StackedStep:
     def __init__(self, problem: Problem, kappa: float, inexact: bool) -> None:
         backend, A, L = problem.backend, problem.A, problem.L
         self._problem, self._backend, self._kappa, self._inexact = problem, backend, kappa, inexact
-        self._K = K = stack(A, math.sqrt(kappa), L)
+        self._K = K = stack([A, L], [1, math.sqrt(kappa)])
         self._K_norm = (
             math.hypot(problem.A_spectrum.largest, math.sqrt(kappa) * problem.L_spectrum.largest)
             or 1.0

@@ -35,9 +35,11 @@ class Projector(BuiltInOperator):
         self.geometry, self._rays = geometry, geometry._rays(shape[-2:], self.pixel_size)
 
     def _taking(self, shape: Shape, is_adjoint: bool) -> LinearOperator:
-        if (len(shape), len(self.in_shape)) != (3, 2) or 0 in shape:
-            return self
-        return Projector(self.geometry, (shape[is_adjoint], *self.in_shape), self.pixel_size)
+        if (len(shape), len(self.in_shape)) == (3, 2) and 0 not in shape:
+            slab = Projector(self.geometry, (shape[is_adjoint], *self.in_shape), self.pixel_size)
+            if shape == (slab.out_shape if is_adjoint else slab.in_shape):
+                return slab
+        return super()._taking(shape, is_adjoint)
 
     def _bind(self, backend: Backend, name: str) -> BoundOperator:
         def rays_of(geometry: Geometry) -> Rays:

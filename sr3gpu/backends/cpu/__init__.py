@@ -15,6 +15,7 @@ from sr3gpu.backends.cpu import (
     denoising,
     differences,
     fan_beam,
+    mixing,
     parallel_beam,
     shrinkage,
     slab_projectors,
@@ -23,7 +24,15 @@ from sr3gpu.backends.cpu import (
 from sr3gpu.backends.cpu.padding import aligned_array
 from sr3gpu.backends.cpu.threads import in_parallel, thread_count
 from sr3gpu.backends.rays import FanRays, Rays
-from sr3gpu.backends.records import Clamp, Denoising, Differences, LsqrScalars, PowerLaw, Steps, Threshold
+from sr3gpu.backends.records import (
+    Clamp,
+    Denoising,
+    Differences,
+    LsqrScalars,
+    PowerLaw,
+    Steps,
+    Threshold,
+)
 from sr3gpu.backends.reference import Backend
 
 
@@ -32,7 +41,7 @@ class CpuBackend(Backend):
 
     def __init__(self, like: Array) -> None:
         super().__init__(like)
-        self._real = self.dtype.type
+        self._real, self._complex = self.dtype.type, np.result_type(self.dtype, np.complex64)
 
     def scalar(self, value: float) -> Scalar:
         return self._real(value)
@@ -46,6 +55,22 @@ class CpuBackend(Backend):
     def copy(self, x: Array, out: Array) -> Array:
         np.copyto(out, x)
         return out
+
+    def fresh(self, x: Array) -> Array:
+        return np.array(x, self._complex if np.iscomplexobj(x) else self.dtype, order="C")
+
+    def as_parts(self, z: Array, out: Array) -> Array:
+        out[0], out[1] = z.real, z.imag
+        return out
+
+    def as_complex(self, parts: Array) -> Array:
+        z = np.empty(parts.shape[1:], self._complex)
+        z.real, z.imag = parts
+        return z
+
+    def with_corner(self, x: Array, corner: Array) -> Array:
+        x[tuple(map(slice, corner.shape))] = corner
+        return x
 
     def join(self, parts: Sequence[Array], out: Array) -> Array:
         return out
@@ -114,6 +139,11 @@ class CpuBackend(Backend):
         in_parallel(shrinkage.group_shrink, count, groups, high, low, shrunk, cost=len(v))
         return out
 
+    def resize_groups(self, v: Array, old: Array, new: Array, out: Array) -> Array:
+        args = v.reshape(len(v), -1), old.ravel(), new.ravel(), out.reshape(len(v), -1)
+        in_parallel(shrinkage.resize_groups, old.size, *args, cost=len(v))
+        return out
+
     def weighted_threshold(self, v: Array, step: float, weights: Array, out: Array) -> Array:
         args = v.ravel(), self._real(step), weights.ravel(), out.ravel()
         in_parallel(shrinkage.weighted_threshold, v.size, *args)
@@ -126,6 +156,13 @@ class CpuBackend(Backend):
     def power_shrink(self, v: Array, law: PowerLaw, out: Array) -> Array:
         constants = law.p, law.log_scale, law.cutoff, law.NEWTON_STEPS
         in_parallel(shrinkage.power_shrink, v.size, v.ravel(), *constants, out.ravel(), cost=50)
+        return out
+
+    def poisson_prox(
+        self, v: Array, step: float, strengths: Array, counts: Array, out: Array
+    ) -> Array:
+        args = v.ravel(), self._real(step), strengths.ravel(), counts.ravel(), out.ravel()
+        in_parallel(shrinkage.poisson_prox, v.size, *args, cost=4)
         return out
 
     def ball_threshold(self, v: Array, radius: float, guess: Threshold | None) -> Threshold:
@@ -182,6 +219,18 @@ class CpuBackend(Backend):
         layout, count = differences.line_layout(shape, along, self.dtype), math.prod(shape[:-1])
         lines = (a.reshape(*a.shape[: -len(shape)], count, shape[-1]) for a in arrays)
         in_parallel(loop, count, *layout, *lines, cost=len(along.axes) * shape[-1])
+
+    def mixer(self, shape: Shape, axis: int, places: np.ndarray, weights: np.ndarray) -> Map:
+        tables, after = (places.astype(np.uint32), self.from_host(weights)), shape[axis + 1 :]
+        loop = mixing.mix_lines if after else mixing.mix_entries
+        lines = math.prod(shape[:axis]), shape[axis], *[math.prod(after)] * bool(after)
+
+        def apply(x: Array, out: Array) -> Array:
+            arrays, cost = (x.reshape(lines), out.reshape(lines)), lines[-1] * places.shape[1]
+            in_parallel(loop, math.prod(lines[:-1]), *tables, *arrays, cost=cost)
+            return out
+
+        return apply
 
     def cosine_filter(self, gains: Array, shape: Shape) -> Map:
         gains = self.contiguous(gains)

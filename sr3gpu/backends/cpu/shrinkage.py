@@ -52,10 +52,35 @@ def group_shrink(start: int, stop: int, v: Array, high: float, low: float, out: 
         for i in range(factors.size):
             margin = margin_over(factors[i], high, low)
             factors[i] = zero if (margin <= 0) | (factors[i] == 0) else margin / factors[i]
-        for member in range(v.shape[0]):
-            entries, shrunk = v[member, first:], out[member, first:]
-            for i in range(factors.size):
-                shrunk[i] = factors[i] * entries[i]
+        _scale_tile(v, first, factors, out)
+
+
+@compiled
+def resize_groups(start: int, stop: int, v: Array, old: Array, new: Array, out: Array) -> None:
+    tile, zero = np.empty(TILE, v.dtype), v.dtype.type(0)
+    for first in range(start, stop, TILE):
+        factors, before, after = tile[: min(TILE, stop - first)], old[first:], new[first:]
+        for i in range(factors.size):
+            factors[i] = zero if before[i] == 0 else after[i] / before[i]
+        _scale_tile(v, first, factors, out)
+
+
+@compiled
+def _scale_tile(v: Array, first: int, factors: Array, out: Array) -> None:
+    for member in range(v.shape[0]):
+        entries, scaled = v[member, first:], out[member, first:]
+        for i in range(factors.size):
+            scaled[i] = factors[i] * entries[i]
+
+
+@compiled
+def poisson_prox(
+    start: int, stop: int, v: Array, step: float, strengths: Array, counts: Array, out: Array
+) -> None:
+    for i in range(start, stop):
+        pull, b = step * strengths[i], counts[i]
+        total, spread = b + v[i] + pull, np.sqrt((b - v[i] - pull) ** 2 + 4 * pull * b)
+        out[i] = 2 * v[i] * b / (total + spread) if total > 0 else (total - spread) / 2
 
 
 @compiled

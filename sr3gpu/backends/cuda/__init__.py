@@ -34,6 +34,7 @@ class CudaBackend(Backend):
     def __init__(self, like: Array) -> None:
         super().__init__(like)
         self.xp, self._schedule = Namespace(self.xp), Schedule(self.dtype)
+        self._complex = np.result_type(self.dtype, np.complex64)
         self._layouts: dict[tuple[Shape, Differences], tuple[Array, Array]] = {}
 
     def fused(self) -> AbstractContextManager[None]:
@@ -75,6 +76,26 @@ class CudaBackend(Backend):
         with self.unfused():
             cupy.copyto(out, x)
         return out
+
+    def as_parts(self, z: Array, out: Array) -> Array:
+        if z.dtype != self._complex or not z.flags.c_contiguous:
+            z = z.astype(self._complex, order="C")
+        self._schedule.in_charge.task(
+            "Separate", (z.size,), z.size, z.reshape(-1).view(self.dtype), out
+        )
+        return out
+
+    def as_complex(self, parts: Array) -> Array:
+        z = cupy.empty(parts.shape[1:], self._complex)
+        self._schedule.in_charge.task(
+            "Interleave", (z.size,), z.size, parts, z.reshape(-1).view(self.dtype)
+        )
+        return z
+
+    def with_corner(self, x: Array, corner: Array) -> Array:
+        with self.unfused():
+            x[tuple(map(slice, corner.shape))] = corner
+        return x
 
     def join(self, parts: Sequence[Array], out: Array) -> Array:
         return out
@@ -146,6 +167,15 @@ class CudaBackend(Backend):
         self._on_groups("GroupShrink", len(v), v, *threshold, out)
         return out
 
+    def resize_groups(self, v: Array, old: Array, new: Array, out: Array) -> Array:
+        self._on_groups("ResizeGroups", len(v), v, old, new, out)
+        return out
+
+    def poisson_prox(
+        self, v: Array, step: float, strengths: Array, counts: Array, out: Array
+    ) -> Array:
+        return self._fill("PoissonProx", out, v, step, strengths, counts)
+
     def weighted_threshold(self, v: Array, step: float, weights: Array, out: Array) -> Array:
         return self._fill("WeightedThreshold", out, v, step, weights)
 
@@ -201,6 +231,16 @@ class CudaBackend(Backend):
         grid = (size := math.prod(shape)), len(along.axes), *self._layouts[shape, along]
         self._schedule.in_charge.task(task, (size,), *grid, given, out)
         return out
+
+    def mixer(self, shape: Shape, axis: int, places: np.ndarray, weights: np.ndarray) -> Map:
+        tables = cupy.asarray(np.ascontiguousarray(places, np.int64)), self.from_host(weights)
+        fields = math.prod(shape[axis + 1 :]), *places.shape, *tables
+
+        def apply(x: Array, out: Array) -> Array:
+            self._schedule.in_charge.task("Mix", (out.size,), *fields, x, out)
+            return out
+
+        return apply
 
     def _cosines(self, gains: Array, shape: Shape) -> CosineFilter | None:
         return CosineFilter.planned(self._schedule, self.contiguous(gains), shape)

@@ -1,0 +1,105 @@
+"""Complex operators as real ones.
+
+Inside a solver, a complex array is the real one of its two parts, along a new first axis. Inner
+products of those are the real parts of the complex ones, so the conjugate transpose is the adjoint,
+and no algorithm changes. An operator may be complex on either side alone.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from sr3gpu import _checks
+from sr3gpu._types import Array, Map, Shape
+from sr3gpu.backends import Backend
+from sr3gpu.operators.base import Function, LinearOperator
+from sr3gpu.operators.bound import BoundOperator
+
+
+class Kinds(NamedTuple):
+    """Whether an operator's input and output are complex, and whether it treats each part alone."""
+
+    x: bool
+    image: bool
+    by_parts: bool = False
+
+
+def parts_shape(shape: Shape, is_complex: bool) -> Shape:
+    return (2, *shape) if is_complex else shape
+
+
+def inward(backend: Backend, array: Array, is_complex: bool) -> Array:
+    """A user's array as a solver holds it."""
+    if is_complex:
+        return backend.as_parts(array, backend.empty((2, *array.shape)))
+    return backend.contiguous(array)
+
+
+def outward(backend: Backend, array: Array, is_complex: bool) -> Array:
+    return backend.as_complex(array) if is_complex else array
+
+
+def kinds_for_x(operator: LinearOperator, backend: Backend, name: str, is_complex: bool) -> Kinds:
+    """Someone else's operator is asked, with a product."""
+    if operator._is_real:
+        return Kinds(is_complex, is_complex, is_complex)
+    forward, adjoint = operator._functions(backend, name)
+    image = _returns_complex(backend, forward, operator.in_shape, is_complex)
+    if (
+        is_complex
+        and not image
+        and not _returns_complex(backend, adjoint, operator.out_shape, False)
+    ):
+        return Kinds(True, True, by_parts=True)  # it is real, and would drop an imaginary part
+    return Kinds(is_complex, image)
+
+
+def kinds_for_data(
+    operator: LinearOperator, backend: Backend, name: str, is_complex: bool, real_x: bool
+) -> Kinds:
+    """x is complex if the adjoint makes it so, unless it must be real."""
+    data, x, by_parts = kinds_for_x(operator.T, backend, name, is_complex)
+    if x and real_x:
+        x = by_parts = False
+    elif not x:
+        return Kinds(x, data)
+    return Kinds(x, data or kinds_for_x(operator, backend, name, x).image, by_parts)
+
+
+def is_real(operator: LinearOperator, backend: Backend, name: str) -> bool:
+    return not any(kinds_for_x(A, backend, name, False).image for A in (operator, operator.T))
+
+
+def _returns_complex(backend: Backend, function: Function, shape: Shape, is_complex: bool) -> bool:
+    probe = outward(backend, backend.zeros(parts_shape(shape, is_complex)) + 1, is_complex)
+    if not is_complex:  # warning filters are shared by all threads, so are left alone if possible
+        return _checks.is_complex(function(probe))
+    with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
+        return _checks.is_complex(function(probe))
+
+
+def bind(operator: LinearOperator, backend: Backend, name: str, kinds: Kinds) -> BoundOperator:
+    if kinds.by_parts:
+        return operator._bind(backend, name).for_each(2, axis=0)
+    if not kinds.x and not kinds.image:
+        return operator._bind(backend, name)
+
+    def on_parts(function: Function, takes_complex: bool, gives_complex: bool) -> Map:
+        def apply(x: Array, out: Array) -> Array:
+            result = function(outward(backend, x, takes_complex))
+            if gives_complex:
+                return backend.as_parts(result, out)
+            is_complex = _checks.is_complex(result)
+            return backend.copy(backend.xp.real(result) if is_complex else result, out)
+
+        return apply
+
+    forward, adjoint = operator._functions(backend, name)
+    return BoundOperator(
+        backend,
+        on_parts(forward, kinds.x, kinds.image),
+        on_parts(adjoint, kinds.image, kinds.x),
+        parts_shape(operator.in_shape, kinds.x),
+        parts_shape(operator.out_shape, kinds.image),
+    )
