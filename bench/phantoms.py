@@ -42,7 +42,7 @@ def scan(name: str, size: int, views: int, noise: float) -> Simulated:
 
 
 def balls(size: int, rows: int, views: int, noise: float, seed: int = 0) -> Simulated:
-    """A rod with spherical holes and inclusions: a stack of (angle, row, detector), and a volume."""
+    """A rod with spherical holes and inclusions, as a stack of (angle, row, detector)."""
     rng, found, reach = np.random.default_rng(seed), np.empty((0, 4)), rows / size + 0.1
     while len(found) < 1400 * reach:
         ball = [*rng.uniform(-1, 1, 3) * [0.88, 0.88, reach], 0.02 * 7 ** rng.random() ** 2]

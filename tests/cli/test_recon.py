@@ -180,7 +180,8 @@ def test_earlier_output_survives_without_overwrite(run):
 
 
 @pytest.mark.parametrize(
-    ("flags", "most"), [(["--center", "295.8", "--lam", "0.1"], 0.020), ([], 0.0180)]
+    ("flags", "most"),
+    [(["--center", "295.8", "--lam", "0.1"], 0.020), ([], 0.0180), (["--center", "295.8"], 0.0165)],
 )
 def test_the_tooth_predicts_its_unseen_views(run, scans, flags, most):
     assert (
@@ -205,5 +206,5 @@ def test_the_helsinki_disc_predicts_its_unseen_views(run, scans):
     ]
     unseen, image = np.arange(721) % 23 > 0, np.load("o.npy")[0]
     beam = sg.tomo.FanBeam(np.deg2rad(np.arange(721) / 2)[unseen], 560, 410.66, 553.74, spacing=0.2)
-    assert relative_error(sg.tomo.Projector(beam) @ image, sinogram[unseen]) <= 0.0085
+    assert relative_error(sg.tomo.Projector(beam) @ image, sinogram[unseen]) <= 0.0083
     assert 0.031 < np.median(image[image > 0.02]) < 0.036

@@ -23,7 +23,15 @@ from sr3gpu.backends.cpu import (
 from sr3gpu.backends.cpu.padding import aligned_array
 from sr3gpu.backends.cpu.threads import in_parallel, thread_count
 from sr3gpu.backends.rays import FanRays, Rays
-from sr3gpu.backends.records import Clamp, Denoising, Differences, LsqrScalars, PowerLaw, Steps, Threshold
+from sr3gpu.backends.records import (
+    Clamp,
+    Denoising,
+    Differences,
+    LsqrScalars,
+    PowerLaw,
+    Steps,
+    Threshold,
+)
 from sr3gpu.backends.reference import Backend
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from sr3gpu.tomo import priors
 from sr3gpu.tomo.coarse import Level
@@ -39,10 +40,9 @@ class Chooser:
 
         options = priors.Options(settings.across_slices, settings.edges, self._row_spacing)
         options = options.settled(settings.lam, len(settings.rows))
-        if options.across_slices != "off":
-            strength = problem.strength(*typical.data, lam)
-            if not self._fit_slabs(strength, capacity):
-                options = options._replace(across_slices="off")
+        strength = partial(problem.strength, *typical.data)
+        if options.across_slices != "off" and not self._fit_slabs(strength(lam), capacity):
+            options = options._replace(across_slices="off")
 
         def trial() -> tuple[Level, Start]:
             if options.across_slices == "off":
@@ -58,6 +58,8 @@ class Chooser:
         plan.lam, plan.row_spacing, plan.edge = prior.lam, prior.row_spacing, prior.edge
         if prior.row_spacing is None:
             plan.slab_height, plan.halo = 1, 0
+        elif prior.lam < lam:
+            self._fit_slabs(strength(prior.lam), capacity)
         if settings.method == "sr3":
             plan.kappa = problem.kappa(*typical.data, prior)
         self._announce(lam)

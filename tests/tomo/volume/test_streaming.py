@@ -218,7 +218,9 @@ def test_memory_does_not_grow_with_the_slices(run):
 
 
 def test_a_large_volume_is_a_bigtiff(tmp_path):
-    containers.create(tmp_path / "big", ".tif", (300, 2048, 2048), containers.VoxelSize(0.5, 1, "mm"))
+    containers.create(
+        tmp_path / "big", ".tif", (300, 2048, 2048), containers.VoxelSize(0.5, 1, "mm")
+    )
     with tifffile.TiffFile(tmp_path / "big") as file:
         assert (file.is_bigtiff, file.series[0].shape) == (True, (300, 2048, 2048))
         assert file.pages.first.get_resolution("MILLIMETER") == pytest.approx((2, 2))
