@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from sr3gpu._types import Array
 from sr3gpu.backends import Backend
@@ -14,23 +15,31 @@ def with_units(
     reg: BoundRegularizer, backend: Backend, prox_in: Callable[[Array], Prox], grouped: bool = False
 ) -> BoundRegularizer:
     """`reg`, able to change units by way of `prox_in(units)`. A group takes its largest unit."""
+    return replace(reg, in_units=partial(_in_units, reg, backend, prox_in, grouped, 1))
 
-    def in_units(change: Array, before: Array | int = 1) -> tuple[Array, BoundRegularizer]:
-        if grouped:
-            change = backend.xp.max(change, axis=0, keepdims=True) + 0 * change
-        units, dual, outside = change * before, reg.dual, reg.outside
-        return change, replace(
-            reg,
-            prox=prox_in(units),
-            value=lambda y: reg.value(y / units),
-            dual=dual and (lambda z: dual(z * units)),
-            outside=outside and (lambda y: outside(y / units)),
-            clamp=None,
-            weights=None if reg.weights is None else reg.weights / units,
-            in_units=lambda more: in_units(more, units),
-        )
 
-    return replace(reg, in_units=in_units)
+def _in_units(
+    reg: BoundRegularizer,
+    backend: Backend,
+    prox_in: Callable[[Array], Prox],
+    grouped: bool,
+    before: Array | int,
+    change: Array,
+) -> tuple[Array, BoundRegularizer]:
+    """Not a closure, which would refer to itself and so keep `reg`'s arrays after its solve."""
+    if grouped:
+        change = backend.xp.max(change, axis=0, keepdims=True) + 0 * change
+    units, dual, outside = change * before, reg.dual, reg.outside
+    return change, replace(
+        reg,
+        prox=prox_in(units),
+        value=lambda y: reg.value(y / units),
+        dual=dual and (lambda z: dual(z * units)),
+        outside=outside and (lambda y: outside(y / units)),
+        clamp=None,
+        weights=None if reg.weights is None else reg.weights / units,
+        in_units=partial(_in_units, reg, backend, prox_in, grouped, units),
+    )
 
 
 def homogeneous(

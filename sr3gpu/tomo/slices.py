@@ -24,7 +24,7 @@ from sr3gpu.tomo.reconstruction import default_driver
 from sr3gpu.tomo.total_variation import TotalVariation
 
 _FBP_CHECKS = 3  # rows whose fit is checked, since for FBP that takes a solve of its own
-_OUTLANDISH = 100  # times the size of a row with the object in it. It would swamp a slab's sums
+_OUTLANDISH = 100  # times the size of its neighbours or of a typical row: it would swamp a slab
 
 
 @dataclass(frozen=True)
@@ -136,12 +136,13 @@ class SliceSolver:
 
     def _usable(self, rows: Rows) -> list[int]:
         """The places of those that can be solved together."""
-        most = _OUTLANDISH * self._plan.data_size or np.inf
-        return [
-            place
-            for place, row in enumerate(rows)
-            if isinstance(row, CorrectedRow) and (len(rows) == 1 or size_of(row.sinogram) < most)
-        ]
+        ready = {k: row for k, row in enumerate(rows) if isinstance(row, CorrectedRow)}
+        if len(ready) < 2:
+            return list(ready)
+        sizes = [size_of(row.sinogram) for row in ready.values()]
+        beside = np.maximum([0, *sizes[:-1]], [*sizes[1:], 0])
+        limits = _OUTLANDISH * np.minimum(beside, self._plan.data_size or np.inf)
+        return [k for k, size, limit in zip(ready, sizes, limits, strict=True) if size <= limit]
 
     def _workspace(self, rows: Rows) -> _Workspace:
         latest, first, grid = self._latest, rows[0].row, self._plan.grid

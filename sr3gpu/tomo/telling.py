@@ -5,6 +5,7 @@ import numpy as np
 _PROBED_ROWS, _PROBED_VIEWS = 64, 8
 _PARTS = 32  # of the detector, whose medians are free of noise
 _TELLING = 1 / 2  # of the most structure in any row
+_FREAK = 1000  # times the structure of any other row, which noise alone would keep closer
 _TRIAL_ROWS = 8  # enough for most of them to have neighbours on both sides
 
 
@@ -20,7 +21,10 @@ def structure(stack: np.ndarray) -> list[float]:
 
 
 def with_object(scores: dict[int, float], share: float = _TELLING) -> list[int]:
-    return [row for row, score in scores.items() if score >= share * max(scores.values())]
+    *others, most = sorted(scores.values())
+    if others and 0 < others[-1] < most / _FREAK:
+        most = others[-1]
+    return [row for row, score in scores.items() if share * most <= score <= most]
 
 
 def typical_rows(scores: dict[int, float]) -> list[int]:

@@ -11,7 +11,10 @@ import pytest
 import sr3gpu as sg
 from sr3gpu.backends import backend_for, devices
 from sr3gpu.problems import shepp_logan
+from sr3gpu.solvers.driver import Driver
+from sr3gpu.tomo.planning.settings import Settings
 from sr3gpu.tomo.reconstruction import default_driver
+from sr3gpu.tomo.total_variation import Prior, TotalVariation
 from sr3gpu.tomo.volume import resources
 from tests.cuda.small_scan import GEOMETRY, SINOGRAM, A, L
 from tests.support.oracles import relative_error
@@ -135,18 +138,15 @@ def test_doctor_reports_a_wrong_kernel(cupy, run, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("detectors", "views", "rows", "method"),
-    [(160, 6, 1, "admm"), (67, 260, 1, "sr3"), (80, 6, 4, "admm"), (32, 120, 4, "sr3")],
-)
+@pytest.mark.parametrize(("detectors", "views", "method"), [(160, 6, "admm"), (67, 260, "sr3")])
 def test_the_memory_check_covers_the_peak(
-    machine, cupy, run, monkeypatch, detectors, views, rows, method
+    machine, cupy, run, monkeypatch, detectors, views, method
 ):
     """With the search for λ, bounds, weights, and the hand-over to conjugate gradients."""
 
-    def slice_bytes(*args, in_slab=False, original=resources.slice_bytes):
-        needs.append(rows * original(*args, in_slab) * (in_slab == (rows > 1)))
-        return original(*args, in_slab)
+    def slice_bytes(*args, original=resources.slice_bytes, **options):
+        needs.append(original(*args))
+        return needs[-1]
 
     needs, pool = [], cupy.get_default_memory_pool()
     monkeypatch.setattr(resources, "slice_bytes", slice_bytes)
@@ -157,13 +157,29 @@ def test_the_memory_check_covers_the_peak(
     monkeypatch.setattr("sr3gpu.tomo.slices.default_driver", partial(default_driver, max_iter=4))
     angles = np.linspace(0, np.pi, views, endpoint=False)
     A = sg.tomo.Projector(sg.tomo.ParallelBeam(angles, detectors))
-    np.save("scan.npy", A @ np.stack([shepp_logan(detectors)] * rows) / detectors)
+    np.save("scan.npy", A @ shepp_logan(detectors) / detectors)
     devices.release_gpu_memory()
     before = pool.used_bytes()
     flags = ["--angles", "0:180", "--method", method, "--count-weights", "--nonnegative"]
-    flags += ["--across-slices", "on", "--edges", "sharp"]
-    monkeypatch.setattr("sr3gpu.tomo.priors._MOST_STEPS", 2)
+    flags += ["--edges", "plain"]
     outcome = run("recon", "scan.npy", *flags, "--center", (detectors - 1) / 2, "-o", "o.npy")
     assert outcome.status == 0, outcome.err
     peak = max(event.detail for event in machine.log if event.kind == "allocation") - before
     assert max(needs) / 2 < peak < max(needs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("detectors", "views"), [(64, 4), (16, 200)])
+def test_the_memory_check_covers_a_slab(machine, cupy, detectors, views):
+    angles = np.linspace(0, np.pi, views, endpoint=False)
+    beam = sg.tomo.FanBeam(2 * angles, detectors, 3 * detectors, 4 * detectors)
+    stack = sg.tomo.Projector(beam) @ np.stack([shepp_logan(detectors)] * 4).astype(np.float32)
+    devices.release_gpu_memory()
+    before, b = cupy.get_default_memory_pool().used_bytes(), cupy.asarray(stack)
+    prior, driver = Prior(0.1, 1.0, True), Driver("sr3", 0.3, 9, by_distance=True)
+    problem = TotalVariation(sg.tomo.Projector(beam, (4, detectors, detectors)), (0, None))
+    assert problem.solve(b, 1 + b, prior, driver).converged
+    peak = max(event.detail for event in machine.log if event.kind == "allocation") - before
+    scan = sg.tomo.load(stack, angles=angles)
+    needed = 4 * resources.slice_bytes(scan, Settings(0, 4, detectors, 1), detectors, "cuda", True)
+    assert needed / 2 < peak < needed

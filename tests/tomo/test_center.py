@@ -104,3 +104,9 @@ def test_the_centre_of_a_noisy_half_turn():
 def test_the_centre_of_fine_detail_in_few_views():
     sinogram, beam, _ = phantoms.scan("foam", 256, 20, 0.01)
     assert find_center(sinogram, beam) == pytest.approx(beam.center, abs=0.4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_noisy_views_of_a_whole_object_fix_it_closely(seed):
+    stack, geometry, _ = phantoms.balls(96, 3, 24, 0.01, seed)
+    assert sg.tomo.find_center(stack, geometry) == pytest.approx(47.5, abs=0.04)

@@ -1,6 +1,8 @@
 """Stacks of rows in memory, and the priors that go beyond a slice's total variation."""
 
 import functools
+import gc
+import tracemalloc
 
 import cvxpy as cp
 import numpy as np
@@ -130,6 +132,20 @@ def test_a_row_with_no_weight_is_bridged():
     for row in (2, 4):
         errors = [relative_error(x[row], truth[row]) for x in (result.x, whole.x)]
         assert errors[0] < 1.15 * errors[1]
+
+
+def test_a_solve_leaves_nothing_for_the_garbage_collector():
+    stack, geometry, truth = balls(48, 7, 30, 0.03)
+    solve = functools.partial(sg.tomo.reconstruct, stack, geometry, 2, bounds=(0, None), **BOTH)
+    solve()
+    gc.disable()
+    tracemalloc.start()
+    try:
+        solve()
+        assert tracemalloc.get_traced_memory()[0] < truth.nbytes
+    finally:
+        tracemalloc.stop()
+        gc.enable()
 
 
 @pytest.mark.parametrize(

@@ -46,6 +46,7 @@ _MARGIN = 0.03  # of the detector, within which a centre has found only its edge
 _MOST_ATTEMPTS, _SETTLED, _MOST_ERROR = 12, 0.01, 1.0  # the last two in columns
 _PRECISE = 0.07  # columns of error, above which noise sways the harmonics more than the seam
 _CLOSE_VIEWS = math.radians(5)  # with a wider step, the seam is the less precise
+_MOST_POLISH = 0.2  # columns; a tenth of one already shows in a sharp image's error
 _FAR_OFF = 1 / 5  # of the detector from its middle, where too little has a mirror image for this
 
 
@@ -91,8 +92,26 @@ def find_center(sinogram: Array, geometry: Geometry) -> float:
             ways.insert(0, functools.partial(_by_harmonics, most_error=allowed))
     for way in ways:
         if (center := way(stack, geometry)) is not None:
-            return center
+            return _polished(stack, geometry, center)
     raise CenterError("the centre cannot be found, as the views show too little that they share")
+
+
+def _polished(stack: np.ndarray, geometry: Geometry, center: float) -> float:
+    """Half a turn meets its mirror image only at its ends, but every view has a centre of mass,
+    which circles the axis. An uneven background moves those, so they only settle a small doubt."""
+    angles, last = geometry.angles, geometry.detectors - 1
+    profiles = stack.sum(axis=1, dtype=float)
+    is_whole = len(air_columns(profiles)) == 2 and (profiles.sum(axis=1) > 0).all()
+    if isinstance(geometry, FanBeam) or is_full_turn(angles) or not is_whole:
+        return center
+    circle = np.column_stack([np.ones_like(angles), np.cos(angles), np.sin(angles)])
+    by_mass = np.linalg.lstsq(circle, profiles @ np.arange(last + 1) / profiles.sum(axis=1))[0][0]
+    if abs(by_mass - center) > _MOST_POLISH:
+        return center
+    _, error = _best_center(
+        *_as_parallel(stack, geometry), center, min(center, last - center), True
+    )
+    return float(by_mass) if abs(by_mass - center) < 2 * error else center
 
 
 def _far_off_the_middle(stack: np.ndarray, geometry: Geometry) -> float | None:

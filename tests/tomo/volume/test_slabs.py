@@ -160,12 +160,13 @@ def test_a_files_row_pitch_reaches_the_output(run):
 
 
 @pytest.mark.slow
-def test_memory_does_not_grow_with_the_slices(tmp_path):
+def test_memory_does_not_grow_with_the_slices(tmp_path, monkeypatch):
+    monkeypatch.setattr(resources, "slab_capacity", lambda *args: 18)
     peaks = []
-    for copies in (1, 1, 10):
-        np.save(tmp_path / "scan.npy", np.tile(simulated().sinogram[:, :32], (1, copies, 1)))
+    for copies in (1, 1, 5):
+        np.save(tmp_path / "scan.npy", np.tile(simulated().sinogram[:, :28], (1, copies, 1)))
         tracemalloc.start()
-        volume(tmp_path, tmp_path / "scan.npy", size=96, overwrite=True, **BOTH)
+        volume(tmp_path, tmp_path / "scan.npy", size=64, pixel_size=0.7, overwrite=True, **BOTH)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.25 * peaks[1]
