@@ -7,6 +7,7 @@ from dataclasses import replace
 from sr3gpu._types import Array, Scalar, Shape
 from sr3gpu.backends import Backend
 from sr3gpu.regularizers.bound import BoundRegularizer
+from sr3gpu.regularizers.units import Prox, with_units
 
 
 def summed(
@@ -65,11 +66,9 @@ def relaxed(
         y = reg.prox(v, 1 / kappa, scratch)
         return reg.value(y) + kappa / 2 * backend.distance(v, y) ** 2
 
-    def relaxed_in(change: Array, before: Array | int = 1) -> tuple[Array, BoundRegularizer]:
-        """Each entry then has its own step, which is a prox of R in other units."""
+    def prox_in(units: Array) -> Prox:
+        """Each entry then has its own step, which is a prox of R in yet other units."""
         assert in_units is not None
-        change = in_units(change)[0]
-        units = change * before
 
         @functools.lru_cache(1)
         def for_step(step: float) -> tuple[Array, Array, BoundRegularizer]:
@@ -77,22 +76,15 @@ def relaxed(
             own, rescaled = in_units(steps**-0.5)
             return own / units, step / units**2 / steps, rescaled
 
-        def prox_in(v: Array, step: float, out: Array) -> Array:
+        def rescaled_prox(v: Array, step: float, out: Array) -> Array:
             there, shares, rescaled = for_step(step)
             y = rescaled.prox(backend.multiply(there, v, scratch), 1.0, scratch) / there
             return backend.copy(v - shares * (v - y), out)
 
-        return change, replace(
-            whole,
-            prox=prox_in,
-            value=lambda v: value(v / units),
-            in_units=lambda more: relaxed_in(more, units),
-        )
+        return rescaled_prox
 
-    whole = BoundRegularizer(
-        prox, value, reg.convex, reg.separable, in_units=in_units and relaxed_in
-    )
-    return whole
+    whole = BoundRegularizer(prox, value, reg.convex, reg.separable)
+    return with_units(whole, prox_in, lambda units: in_units(units)[0]) if in_units else whole
 
 
 def only_where(reg: BoundRegularizer, backend: Backend, held: Array) -> BoundRegularizer:

@@ -2,31 +2,43 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from sr3gpu._types import Array
 from sr3gpu.backends import Backend
 from sr3gpu.regularizers.bound import BoundRegularizer
 
 Prox = Callable[[Array, float, Array], Array]
+Nearest = Callable[[Array], Array]
 
 
-def with_units(reg: BoundRegularizer, prox_in: Callable[[Array], Prox]) -> BoundRegularizer:
-    """`reg`, able to change units by way of `prox_in(units)`."""
+def with_units(
+    reg: BoundRegularizer, prox_in: Callable[[Array], Prox], nearest: Nearest | None = None
+) -> BoundRegularizer:
+    """`reg`, able to change units by way of `prox_in(units)`, or to the `nearest` that it allows."""
+    return replace(reg, in_units=partial(_in_units, reg, prox_in, nearest, 1))
 
-    def in_units(change: Array, before: Array | int = 1) -> tuple[Array, BoundRegularizer]:
-        units, dual, outside = change * before, reg.dual, reg.outside
-        return change, replace(
-            reg,
-            prox=prox_in(units),
-            value=lambda y: reg.value(y / units),
-            dual=dual and (lambda z: dual(z * units)),
-            outside=outside and (lambda y: outside(y / units)),
-            clamp=None,
-            weights=None if reg.weights is None else reg.weights / units,
-            in_units=lambda more: in_units(more, units),
-        )
 
-    return replace(reg, in_units=in_units)
+def _in_units(
+    reg: BoundRegularizer,
+    prox_in: Callable[[Array], Prox],
+    nearest: Nearest | None,
+    before: Array | int,
+    change: Array,
+) -> tuple[Array, BoundRegularizer]:
+    """Not a closure, which would refer to itself and so keep `reg`'s arrays after its solve."""
+    change = nearest(change) if nearest else change
+    units, dual, outside = change * before, reg.dual, reg.outside
+    return change, replace(
+        reg,
+        prox=prox_in(units),
+        value=lambda y: reg.value(y / units),
+        dual=dual and (lambda z: dual(z * units)),
+        outside=outside and (lambda y: outside(y / units)),
+        clamp=None,
+        weights=None if reg.weights is None else reg.weights / units,
+        in_units=partial(_in_units, reg, prox_in, nearest, units),
+    )
 
 
 def homogeneous(reg: BoundRegularizer, backend: Backend, degree: float) -> BoundRegularizer:
