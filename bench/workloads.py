@@ -65,8 +65,9 @@ def counted(A: Any) -> tuple[sg.LinearOperator, collections.Counter]:
     def product(name: str, operator: Any) -> Callable[[np.ndarray], np.ndarray]:
         return lambda x: (counts.update([name]), operator @ x)[1]
 
+    transpose = A.T.tocsr() if hasattr(A, "tocsr") else A.T
     shapes = getattr(A, "in_shape", A.shape[1]), getattr(A, "out_shape", A.shape[0])
-    return sg.LinearOperator(product("A", A), product("Aᵀ", A.T), *shapes), counts
+    return sg.LinearOperator(product("A", A), product("Aᵀ", transpose), *shapes), counts
 
 
 def distance(x: Any, wanted: np.ndarray) -> float:

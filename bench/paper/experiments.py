@@ -1,24 +1,29 @@
 """The paper's gravity and tomography experiments, noise-free and with τ = ‖L x_true‖₁."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 import sr3gpu as sg
 from bench.paper.study import Study
+from bench.workloads import counted
 from sr3gpu import analysis, plot, problems
+from sr3gpu.analysis.gsvd import generalized_values
+from sr3gpu.analysis.relaxed import _singular_values
 
 
 def spectra(study: Study) -> None:
-    """The singular values of F_κ and H_κ, for tomography on a coarser grid."""
+    """The singular values of F_κ and H_κ, for tomography on the paper's coarser grid."""
     figure, panels = study.panels(2, 2)
     kappas, rows = [1e-4, 1e-2, 1.0, 1e2], []
-    examples = {"gravity": study.gravity(), "tomography": study.tomography(48)}
+    examples = {"gravity": study.gravity(), "tomography": study.tomography(64)}
     for (name, example), (left, right) in zip(examples.items(), panels, strict=True):
         A, b, L = example.A, example.b, example.L
-        of_F = {f"κ = {k:g}": analysis.relaxed_singular_values(A, L, k) for k in kappas}
         A, L = analysis.dense.dense_pair(A, L)
+        values = generalized_values(A, L)  # once, as it takes minutes
+        of_F = {f"κ = {k:g}": np.sort(_singular_values(*values, len(L), k))[::-1] for k in kappas}
         data_term, coupling = A.T @ A, L.T @ L
         of_H = {f"κ = {k:g}": np.linalg.eigvalsh(data_term + k * coupling)[::-1] for k in kappas}
         for kappa, F, H in zip(kappas, of_F.values(), of_H.values(), strict=True):
@@ -86,26 +91,29 @@ def _solve_to(
     example: problems.Example, accuracy: float, kappa: float, method: str, study: Study
 ) -> tuple[sg.Result, bool]:
     """A run that ends on arrival or on using up its products with A, and whether it arrived."""
-    products = 0
-
-    def forward(x: np.ndarray) -> np.ndarray:
-        nonlocal products
-        products += 1
-        return example.A @ x
 
     def arrived(x: np.ndarray) -> bool:
         return np.linalg.norm(x - example.x_true) < accuracy * np.linalg.norm(example.x_true)
 
-    def finished(state: Any) -> bool:
-        return arrived(state.x) or products > study.max_iter
-
-    transpose = example.A.T
-    A = sg.LinearOperator(forward, lambda r: transpose @ r, *example.A.shape[::-1])
-    arguments = A, example.b, sg.L1Ball(example.tau), example.L
-    result = sg.sr3(
-        *arguments, kappa=kappa, method=method, tol=0, max_iter=study.max_iter, callback=finished
-    )
+    result = _solve(example, kappa, method, study, arrived)
     return result, arrived(result.x)
+
+
+def _solve(
+    example: problems.Example,
+    kappa: float,
+    method: str,
+    study: Study,
+    arrived: Callable[[np.ndarray], bool] = lambda x: False,
+) -> sg.Result:
+    A, products = counted(example.A)
+
+    def finished(state: Any) -> bool:
+        return arrived(state.x) or products["A"] > study.max_iter
+
+    arguments = A, example.b, sg.L1Ball(example.tau), example.L
+    options = {"tol": 0, "max_iter": study.max_iter, "callback": finished}
+    return sg.sr3(*arguments, kappa=kappa, method=method, **options)
 
 
 def _cell(result: sg.Result, arrived: bool, method: str) -> str:
@@ -115,18 +123,14 @@ def _cell(result: sg.Result, arrived: bool, method: str) -> str:
 
 
 def solutions(study: Study) -> None:
-    """The true models, and solutions for several κ and through the standard form."""
+    """The true models, and solutions for several κ and with no relaxation."""
     figure, (top, bottom) = study.panels(2, 5)
-    gravity, tomography = study.gravity(), study.tomography(48)
-    plans = [(gravity, (1e-6, 1e-2, 1e2), 3000, top), (tomography, (1e-8, 1e-2, 1.0), 60, bottom)]
-    for example, kappas, steps, axes in plans:
-        A, b, L, ball = example.A, example.b, example.L, sg.L1Ball(example.tau)
-        steps = min(study.max_iter, steps)
-        results = {
-            f"κ = {k:g}": sg.sr3(A, b, ball, L, kappa=k, method="inexact-lsqr", max_iter=steps)
-            for k in kappas
-        }
-        results["standard form"] = analysis.standard_form(A, b, L).solve(ball, max_iter=steps)
+    gravity, tomography = study.gravity(), study.tomography()
+    plans = [(gravity, (1e-6, 1e-2, 1e2), top), (tomography, (1e-8, 1e-2, 1.0), bottom)]
+    for example, kappas, axes in plans:
+        L = example.L
+        results = {f"κ = {k:g}": _solve(example, k, "inexact-lsqr", study) for k in kappas}
+        results["no relaxation"] = _solve(example, math.inf, "auto", study)
         for ax, (title, result) in zip(axes, {"truth": None, **results}.items(), strict=True):
             x = example.x_true if result is None else result.x
             if example is tomography:

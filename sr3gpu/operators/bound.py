@@ -57,6 +57,8 @@ class BoundOperator:
     """Those that a gradient takes."""
     gain: float | None = None
     """c, where AᵀA is known to be cI. The symbol is then that scalar, whatever the shape."""
+    takes_parts: bool = False
+    """Whether x is the two parts of a complex array, whose columns are then alike."""
 
     def transposed(self) -> BoundOperator:
         turned = BoundOperator(
@@ -79,6 +81,7 @@ class BoundOperator:
             symbol=self.symbol if self.gain else None,
             model=None,
             differences=None,
+            takes_parts=self.takes_parts and shape[0] == 2,
             column_squares=squares and (lambda weights: reshape(squares(weights), shape)),
         )
 
@@ -134,7 +137,7 @@ class BoundOperator:
         )
 
     def for_each(self, count: int, axis: int) -> BoundOperator:
-        """For each index along a new first axis (0) or last one (−1)."""
+        """For each part along a new first axis (0), or each column along a last one (−1)."""
         backend, xp, symbol, squares = (
             self.backend,
             self.backend.xp,
@@ -179,6 +182,7 @@ class BoundOperator:
             symbol and wider_symbol,
             column_squares=squares and wider_squares,
             gain=self.gain,
+            takes_parts=not axis,
         )
 
     def with_rows_scaled(self, factors: Array) -> BoundOperator:

@@ -46,6 +46,7 @@ def _probed_squares(A: BoundOperator) -> Array:
         draw = rng.uniform(-1, 1, A.out_shape)
         echo = A.adjoint(backend.from_host(draw + np.sign(draw)), echo)
         total = backend.axpby(1, total, 1, backend.multiply(echo, echo, echo), total)
-        if count > 1 and not _are_uneven(A, total):
+        squares = total + backend.xp.flip(total, axis=0) if A.takes_parts else total
+        if count > 1 and not _are_uneven(A, squares):
             break
-    return total
+    return squares

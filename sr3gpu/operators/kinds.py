@@ -51,7 +51,9 @@ def kinds_for_x(operator: LinearOperator, backend: Backend, name: str, is_comple
         and not image
         and not _returns_complex(backend, adjoint, operator.out_shape, False)
     ):
-        return Kinds(True, True, by_parts=True)  # it is real, and would drop an imaginary part
+        return Kinds(
+            True, True, by_parts=True
+        )  # it is real, and would drop or refuse an imaginary part
     return Kinds(is_complex, image)
 
 
@@ -76,7 +78,10 @@ def _returns_complex(backend: Backend, function: Function, shape: Shape, is_comp
     if not is_complex:  # warning filters are shared by all threads, so are left alone if possible
         return _checks.is_complex(function(probe))
     with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
-        return _checks.is_complex(function(probe))
+        try:
+            return _checks.is_complex(function(probe))
+        except TypeError:  # as NumPy refuses to add it into a real array
+            return False
 
 
 def bind(operator: LinearOperator, backend: Backend, name: str, kinds: Kinds) -> BoundOperator:
@@ -102,4 +107,5 @@ def bind(operator: LinearOperator, backend: Backend, name: str, kinds: Kinds) ->
         on_parts(adjoint, kinds.image, kinds.x),
         parts_shape(operator.in_shape, kinds.x),
         parts_shape(operator.out_shape, kinds.image),
+        takes_parts=kinds.x,
     )

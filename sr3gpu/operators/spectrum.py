@@ -11,6 +11,7 @@ from sr3gpu.operators.columns import column_squares, column_units
 from sr3gpu.operators.probes import noise
 
 _FLAT = 1e-3  # how closely AᵀA must follow a multiple of I, on every entry of a probe
+TIGHT = 100  # in eps: how closely it must follow a multiple of a projection
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Spectrum:
     seen: Array | None = (
         None  # if some columns are 0: 0 for those, and a constant of mean 1 elsewhere
     )
+
+    is_tight: bool = False  # every singular value is 0 or `largest`, as for samples of an FFT
 
     @property
     def is_flat(self) -> bool:
@@ -67,10 +70,22 @@ def spectrum(A: BoundOperator, name: str, grid: Shape | None = None) -> Spectrum
         if bool(xp.any(squares == 0)) and bool(xp.any(squares > 0)):
             seen = xp.astype(squares > 0, backend.dtype)
             seen = seen / xp.mean(seen)
-        if (units := column_units(A, squares)) is not None:
+        if (units := column_units(A, squares)) is None:
+            if largest := _only_singular_value(A, response, echo):
+                return Spectrum(largest, typical, None, seen, is_tight=True)
+        else:
             A = A.with_columns_scaled(1 / units)
             typical = float(backend.norm(A.forward(probe, response)) / backend.norm(probe))
     return Spectrum(power_norm(A, name, steps=4), typical, units, seen)
+
+
+def _only_singular_value(A: BoundOperator, response: Array, echo: Array) -> float | None:
+    """If there is but one besides 0, given a random `response` of A and Aᵀ times that."""
+    backend = A.backend
+    value = float(backend.norm(echo) / backend.norm(response))
+    again = A.forward(echo / (value or 1) ** 2, backend.empty(A.out_shape))
+    is_same = backend.distance(again, response) < TIGHT * backend.eps * backend.norm(response)
+    return value if bool(is_same) else None
 
 
 def power_norm(A: BoundOperator, name: str, steps: int) -> float:

@@ -15,7 +15,7 @@ Nearest = Callable[[Array], Array]
 def with_units(
     reg: BoundRegularizer, prox_in: Callable[[Array], Prox], nearest: Nearest | None = None
 ) -> BoundRegularizer:
-    """`reg`, able to change units by way of `prox_in(units)`, or to the `nearest` that it allows."""
+    """`reg`, able to change units by `prox_in(units)`, or to the `nearest` that it allows."""
     return replace(reg, in_units=partial(_in_units, reg, prox_in, nearest, 1))
 
 

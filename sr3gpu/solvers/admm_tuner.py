@@ -10,6 +10,7 @@ _MOST_INNER_STEPS, _MOST_EXACT_STEPS = 256, 8
 # The share of its gradient that an x-step may leave. It falls over the first reviews, as a run
 # that takes long is ill-conditioned, and a rough x-step could then keep it from settling.
 _LOOSE, _TIGHT, _EARLY = 0.3, 0.05, 12
+_DOUBLING = 10  # reviews, for the longest x-step: while y still moves, a long one is wasted
 _TRUSTING = 0.5  # for as long as the weights adapt, if A has a symbol of its own
 _PATIENCE = 40  # reviews after which the weights begin to settle
 _MOST_RATIO = 10  # of travel, as one side may not move at all
@@ -49,7 +50,8 @@ class AdmmTuner:
         if self._exact and not self._was_exact:
             self.inner_steps, self._was_exact, self._reviews = 1, True, 0
         elif unsolved > allowed:
-            most = _MOST_EXACT_STEPS if self._exact else _MOST_INNER_STEPS
+            earned = int(2 ** min(1 + self._reviews / _DOUBLING, math.log2(_MOST_INNER_STEPS)))
+            most = _MOST_EXACT_STEPS if self._exact else earned
             self.inner_steps = min(2 * self.inner_steps, most)
         elif unsolved < allowed / 3:
             self.inner_steps = max(1, 2 * self.inner_steps // 3)

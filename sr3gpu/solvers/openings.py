@@ -24,7 +24,7 @@ def from_stronger(algorithm: Algorithm, problem: Problem, start: Handover) -> Op
     Where A leaves x free, only R moves it, at a pace set by λ. A stronger R gets it there quickly,
     and each weaker one then has little left to do.
     """
-    if start.x is not None or problem.is_flat or not problem.stiffness:
+    if start.x is not None or problem.is_flat or problem.is_tight or not problem.stiffness:
         return start
     stages = math.log(_BRISK * balanced_weight(problem) / problem.stiffness, _LAM_FACTOR)
     for stage in range(min(int(stages), _MOST_STAGES), 0, -1):

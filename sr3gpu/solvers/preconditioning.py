@@ -21,7 +21,7 @@ class Preconditioners:
     def __init__(self, problem: Problem, eager: bool = True) -> None:
         self._problem, self._backend = problem, problem.backend
         self.knows_A = problem.A.symbol is not None
-        self._filters = eager or self.knows_A or problem.A_spectrum.is_flat
+        self._filters = (eager and not problem.is_tight) or self.knows_A or problem.is_flat
         self._unknowns = math.prod(problem.A.in_shape)
 
     def rough(

@@ -119,6 +119,11 @@ class Problem(LeastSquares):
         return self.A_spectrum.is_flat and self.loss is None
 
     @property
+    def is_tight(self) -> bool:
+        """Whether it curves alike in all but A's null space, and L is orthogonal."""
+        return self.A_spectrum.is_tight and bool(self.L.gain) and self.loss is None
+
+    @property
     def is_even(self) -> bool:
         return self.A_spectrum.units is None and self.L_spectrum.units is None
 

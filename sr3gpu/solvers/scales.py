@@ -32,6 +32,8 @@ def first_rho(problem: Problem) -> float:
     balance = balanced_weight(problem)
     if not problem.stiffness:
         return balance
+    if problem.is_tight:  # an exact x-step does best with a threshold not far below the entries
+        return min(5 * problem.stiffness, 1000 * balance)
     least = balance if problem.A_spectrum.is_flat else balance / 1000
     return min(max(100 * problem.stiffness, least), 1000 * balance)
 

@@ -16,7 +16,7 @@ from sr3gpu.operators import identity
 from sr3gpu.solvers.admm_tuner import AdmmTuner
 from sr3gpu.solvers.couplings import SplitCoupling
 from sr3gpu.solvers.descent import Descent
-from sr3gpu.solvers.direct_step import DirectStep, is_direct
+from sr3gpu.solvers.direct_step import DirectStep, TightStep, is_direct
 from sr3gpu.solvers.driver import Entry, State
 from sr3gpu.solvers.examiner import Examiner
 from sr3gpu.solvers.handover import Handover
@@ -40,6 +40,8 @@ def split_states(
     moving = [*couplings, data] if data else couplings
 
     def x() -> Array:
+        if isinstance(x_step, TightStep) and problem.standard_form and not problem.box:
+            return prior.y  # which is sparse, and fits about as well
         return point_of(problem, x_step.x, couplings)
 
     def measure() -> Entry:
@@ -50,7 +52,7 @@ def split_states(
         return examiner.measure(x_step.x, x_step.r, x_step.data_pull, couplings)
 
     def confirm(entry: Entry, tol: float) -> tuple[Entry, Array]:
-        entry, point = examiner.confirm(entry, tol, x())
+        entry, point = examiner.confirm(entry, tol, point_of(problem, x_step.x, couplings))
         for coupling in filter(None, [prior, data]):  # in case the run goes on
             coupling.catch_up(x_step.x)
         return entry, point
@@ -63,7 +65,6 @@ def split_states(
             x_step = x_step.as_descent() if isinstance(x_step, DirectStep) else x_step
         with problem.backend.fused():
             if isinstance(x_step, DirectStep):
-                assert tuner.precondition is not None
                 x_step.take(couplings, tuner.precondition)
             else:
                 unsolved = _descend(x_step, moving, tuner, reviews)
@@ -78,6 +79,8 @@ def _x_step(problem: Problem, x0: Array | None) -> DirectStep | Descent:
         return descent_without_data(problem, x0)
     if is_direct(problem):
         return DirectStep(problem, x0)
+    if problem.is_tight:
+        return TightStep(problem, x0)
     return Descent(problem, *problem.start_from(x0))
 
 

@@ -114,11 +114,12 @@ def solve_unrelaxed(
     """Open in the way that is quickest when it works, and leave the rest to multipliers."""
 
     def opening(problem: Problem, start: Handover) -> Opening:
-        if problem.loss:  # which only multipliers can handle
+        # Only multipliers can handle a loss, and with a tight A their steps are as cheap as any.
+        if problem.loss or (problem.is_tight and problem.stiffness):
             return start
         if method == "auto" and can_step(problem):
             return (yield from spectral_opening(problem, start))
-        may_fit = problem.reg.constraint and not problem.A_spectrum.is_flat
+        may_fit = problem.reg.constraint and not problem.is_flat
         if start.z is None and (method != "auto" or may_fit):
             states = _relaxed_states(problem, start, automatic_kappa(problem), method)
             return (yield from from_relaxed(problem, states, driver.tol))

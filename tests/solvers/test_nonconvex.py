@@ -35,6 +35,25 @@ def test_the_lorenz_system_is_identified(lorenz, equation, terms, lam):
     assert {i: c for i, c in enumerate(result.y) if c} == pytest.approx(terms, rel=0.01)
 
 
+@pytest.mark.parametrize("lam", [3, 30, 300])
+def test_its_three_equations_are_identified_in_one_call(lorenz, lam):
+    library, derivatives = lorenz
+    together = sg.sr3(library, derivatives.T, sg.L0(lam))
+    assert together.converged
+    assert np.argwhere(together.y.T).tolist() == [
+        [0, 1],
+        [0, 2],
+        [1, 1],
+        [1, 2],
+        [1, 6],
+        [2, 3],
+        [2, 5],
+    ]
+    np.testing.assert_allclose(
+        together.y.T[together.y.T != 0], [-10, 10, 28, -1, -1, -8 / 3, 1], 0.01
+    )
+
+
 def best_subset(A, b, lam):
     subsets = (s for k in range(1, 6) for s in itertools.combinations(range(A.shape[1]), k))
     return min(np.linalg.lstsq(A[:, s], b)[1][0] / 2 + lam * len(s) for s in subsets)

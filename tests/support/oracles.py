@@ -8,7 +8,7 @@ import sr3gpu as sg
 
 
 def relative_error(found, wanted):
-    wanted = np.asarray(wanted, np.float64)
+    wanted = np.asarray(wanted, complex if np.iscomplexobj(wanted) else float)
     return np.linalg.norm(np.ravel(found) - wanted.ravel()) / np.linalg.norm(wanted)
 
 

@@ -27,7 +27,10 @@ class Space:
     get: Any
 
     def put(self, array):
-        return self.put_exactly(np.array(array, self.dtype))
+        return self.put_exactly(np.array(array, self.dtype_of(array)))
+
+    def dtype_of(self, array):
+        return np.result_type(self.dtype, np.complex64 if np.iscomplexobj(array) else self.dtype)
 
     @property
     def eps(self):
