@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import scipy.sparse.linalg
 
 import sr3gpu as sg
 from bench import rivals
@@ -67,22 +66,6 @@ class TestFanProjector:
             who="ASTRA `line_fanflat`",
             **ONCE,
         )
-
-
-class TestProx:
-    v = np.random.default_rng(0).standard_normal(full(10**7, 1000), np.float32)
-    study = f"One pass over {v.size:,} float32 entries, into a new array"
-
-    @pytest.mark.parametrize("who", ["a plain copy", "soft threshold", "ℓ1-ball projection"])
-    def test_pass(self, timed, device, who):
-        v = to_device(self.v, device)
-        reg = sg.L1(1) if who == "soft threshold" else sg.L1Ball(0.1 * v.size)
-        work = (
-            {"function": v.copy, "threads": 1}
-            if "copy" in who
-            else {"function": lambda: reg.prox(v, 1.0)}
-        )
-        timed(study=self.study, who=who, device=device, rounds=15, **work)
 
 
 class TestPapersProblem:
@@ -271,18 +254,3 @@ def test_tooth_with_no_parameters(timed, scans, who):
     else:
         solve = functools.partial(sg.tomo.reconstruct, sinogram[:, 0], beam)
     timed(solve, "The tooth from 31 views, choosing the regularisation", who=who, rounds=3)
-
-
-class TestLsqr:
-    steps = full(100, 3)
-    study = f"{steps} LSQR steps on the paper's matrix"
-
-    @pytest.mark.filterwarnings("ignore::sr3gpu.ConvergenceWarning")
-    @pytest.mark.parametrize("who", ["sr3gpu", "SciPy"])
-    def test_lsqr(self, timed, who):
-        example = sg.problems.tomography(*full((128, 18), (8, 4)))
-        solve = {
-            "sr3gpu": lambda: sg.lsqr(example.A, example.b, tol=0, max_iter=self.steps),
-            "SciPy": lambda: scipy.sparse.linalg.lsqr(example.A, example.b, 0, 0, 0, 0, self.steps),
-        }[who]
-        timed(solve, self.study, who=who, threads=1)

@@ -2,15 +2,13 @@
 
 import collections
 
-import numpy as np
 import pytest
 
 import sr3gpu as sg
 from bench.workloads import full, noisy_scan
 from sr3gpu.backends import backend_for
 from sr3gpu.backends.devices import to_device
-from sr3gpu.solvers.arguments import least_squares, regularized
-from sr3gpu.solvers.lsqr import Lsqr
+from sr3gpu.solvers.arguments import regularized
 from sr3gpu.solvers.modelled import Modelled
 from sr3gpu.solvers.scales import automatic_kappa
 
@@ -35,20 +33,6 @@ def facts(work, device):
     return {"device": device, "rounds": 7 if work.size < 2048 else 2, **work._asdict()}
 
 
-@each(BY_SIZE + VARIANTS)
-@pytest.mark.parametrize("name", ["L1", "L21", "L1Ball", "L21Ball"])
-def test_prox(timed, device, work, name):
-    shape = (2, work.size, work.size)
-    v = to_device(np.random.default_rng(0).standard_normal(shape).astype(work.dtype), device)
-    reg, backend = getattr(sg, name)(0.2 * work.size**2 if "Ball" in name else 1), backend_for(v)
-    out = backend.empty(shape)
-    timed(
-        lambda: reg._bind(backend, shape).prox(v, 1.0, out),
-        f"{name} prox",
-        **facts(work._replace(views=0), device),
-    )
-
-
 @each(BY_SIZE + BY_VIEWS + VARIANTS)
 def test_projector_pair(timed, device, work):
     A, b = scan(work, device)
@@ -56,14 +40,6 @@ def test_projector_pair(timed, device, work):
     A, image = A._bind(backend, "A"), backend.empty(A.in_shape)
     out = backend.empty(b.shape)
     timed(lambda: A.forward(A.adjoint(b, image), out), "projector pair", **facts(work, device))
-
-
-@each(BY_SIZE + VARIANTS)
-def test_lsqr_step(timed, device, work):
-    problem = least_squares(*scan(work, device), None)
-    run = Lsqr(problem.A)
-    run.start(*problem.start_from(None), problem.b_norm, problem.backend.scalar(0))
-    timed(run.step, "LSQR step", **facts(work, device))
 
 
 @each(BY_SIZE + BY_VIEWS + VARIANTS)

@@ -1,3 +1,4 @@
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -12,6 +13,15 @@ space = space_fixture(
     ["numpy", "strict", "torch", "jax", "gpu", "mock"], slow=[("mock", "float64")]
 )
 tuned_space = space_fixture(["numpy", "torch", "gpu", "mock", "mock_backwards"])
+
+
+@pytest.fixture(autouse=True)
+def blank_previews(request, monkeypatch):
+    """Drawing takes as long as a small volume does, so only the tests that look at it do any."""
+    if request.path.name == "test_options.py" or "tomo" in request.path.parts[-3:]:
+        monkeypatch.setattr(
+            "matplotlib.figure.Figure.savefig", lambda _, to, **__: Path(to).touch()
+        )
 
 
 @pytest.fixture

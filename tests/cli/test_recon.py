@@ -180,8 +180,7 @@ def test_earlier_output_survives_without_overwrite(run):
 
 
 @pytest.mark.parametrize(
-    ("flags", "most"),
-    [(["--center", "295.8", "--lam", "0.1"], 0.020), ([], 0.0180), (["--center", "295.8"], 0.0165)],
+    ("flags", "most"), [(["--center", "295.8", "--lam", "0.1"], 0.020), ([], 0.0165)]
 )
 def test_the_tooth_predicts_its_unseen_views(run, scans, flags, most):
     assert (
@@ -195,7 +194,9 @@ def test_the_tooth_predicts_its_unseen_views(run, scans, flags, most):
         angles = np.deg2rad(file["exchange/theta"])
     sinogram = -np.log((data - dark.mean(0)) / (flat.mean(0) - dark.mean(0)))
     unseen = np.arange(len(angles)) % 6 > 0
-    A = sg.tomo.Projector(sg.tomo.ParallelBeam(angles[unseen], 640, 295.8))
+    center = json.loads(Path("o.json").read_text())["center"]
+    assert center == pytest.approx(295.8, abs=0.25)
+    A = sg.tomo.Projector(sg.tomo.ParallelBeam(angles[unseen], 640, center))
     assert relative_error(A @ tifffile.imread("o.tif")[0], sinogram[unseen]) <= most
 
 

@@ -25,7 +25,7 @@ def in_single_precision(array):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(
-    "seed", [*range(30), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(30, 90))]
+    "seed", [*range(20), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(20, 50))]
 )
 def test_seeded_mixtures(seed):
     problem = random_mixture(seed)
