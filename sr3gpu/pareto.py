@@ -10,7 +10,8 @@ import numpy as np
 from sr3gpu import _checks
 from sr3gpu._types import Array
 from sr3gpu.backends import on_input_device
-from sr3gpu.regularizers import BoundRegularizer, L1Ball, L2Ball, L21Ball, bind_regularizer
+from sr3gpu.regularizers import BoundRegularizer, L1Ball, bind_regularizer
+from sr3gpu.regularizers.balls import Ball
 from sr3gpu.solvers.arguments import regularized
 from sr3gpu.solvers.driver import Driver
 from sr3gpu.solvers.result import Result
@@ -84,13 +85,19 @@ class _Tracer:
         bounds: Any,
         weights: Array | None,
     ) -> None:
-        if ball not in (L1Ball, L21Ball, L2Ball):
-            raise TypeError(f"ball must be the class L1Ball, L21Ball or L2Ball, not {ball!r}")
+        if isinstance(ball, Ball) or not callable(ball) or not isinstance(ball(1.0), Ball):
+            raise TypeError(
+                "ball must be the class L1Ball, L21Ball or L2Ball, or a function from tau to one "
+                f"of them, not {ball!r}"
+            )
         if kappa not in (None, math.inf):
             kappa = _checks.positive(kappa, "kappa")
         self._problem = regularized(A, b, ball(0), L, bounds, None, weights)
         self._y = self._problem.y_outward(self._problem.backend.zeros(self._problem.L.out_shape))
         self._ball, self._driver, self._z = ball, driver, None
+        if (dual := self._bound(1.0).dual) is None:
+            raise ValueError("a Pareto curve needs a ball whose weights are all above 0")
+        self._dual = dual
         self.kappa = kappa or balanced_weight(self._problem)
 
     def at(self, tau: float, tol: float | None = None) -> _Point:
@@ -106,9 +113,7 @@ class _Tracer:
             math.sqrt(2 * result.history["objective"][-1]),
             result.history["residual"][-1],
         )
-        dual = self._bound(1.0).dual
-        assert dual is not None
-        lam, result = float(dual(self._z)[1]), problem.presented(result)
+        lam, result = float(self._dual(self._z)[1]), problem.presented(result)
         return _Point(
             tau, phi, residual, -lam / phi if phi else 0.0, lam, self._lower_bound(result), result
         )
@@ -144,7 +149,8 @@ def pareto_curve(
         taus: Where to solve. By default the points run from 0 to past the corner, closest
             together around it.
         kappa: As for `sr3`, or ``math.inf`` for the unrelaxed curve.
-        ball: `L1Ball`, `L21Ball` or `L2Ball`.
+        ball: `L1Ball`, `L21Ball` or `L2Ball`, or a function such as
+            ``lambda tau: L21Ball(tau, axis=1)``.
     """
     if taus is not None and not (
         taus := sorted({_checks.nonnegative(tau, "taus") for tau in taus})

@@ -138,7 +138,8 @@ class _Product(_Composite):
 
     def _combined(self, backend: Backend, *parts: _Pair) -> _Pair:
         (left, left_adjoint), (right, right_adjoint) = parts
-        return lambda x: left(right(x)), lambda r: right_adjoint(left_adjoint(r))
+        fresh = backend.fresh  # as the two may share a buffer
+        return lambda x: left(fresh(right(x))), lambda r: right_adjoint(fresh(left_adjoint(r)))
 
     def _bound(self, *parts: BoundOperator) -> BoundOperator:
         left, right = parts

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from sr3gpu import _checks
 from sr3gpu._types import Array, Map, Shape
@@ -86,7 +89,10 @@ class LinearOperator:
     def __rsub__(self, other: Any) -> LinearOperator:
         return -self + other
 
-    __rmul__, __radd__ = __mul__, __add__
+    def __radd__(self, other: Any) -> LinearOperator:
+        return self if isinstance(other, int) and not other else self + other  # as `sum` starts
+
+    __rmul__ = __mul__
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.in_shape} → {self.out_shape}>"
@@ -103,9 +109,16 @@ class LinearOperator:
 
     def _functions(self, backend: Backend, name: str) -> tuple[Function, Function]:
         """The map and its adjoint, for any operands. Errors call the operator `name`."""
-        return (
-            checked_function(backend, self._forward, self.out_shape, name),
-            checked_function(backend, self._adjoint, self.in_shape, f"the adjoint of {name}"),
+        forward = checked_function(backend, self._forward, self.out_shape, name)
+        adjoint = checked_function(backend, self._adjoint, self.in_shape, f"the adjoint of {name}")
+
+        @functools.cache
+        def is_real() -> bool:
+            probes = [(forward, self.in_shape), (adjoint, self.out_shape)]
+            return not any(_checks.is_complex(f(backend.zeros(shape) + 1)) for f, shape in probes)
+
+        return _for_complex_too(backend, forward, is_real), _for_complex_too(
+            backend, adjoint, is_real
         )
 
     def _bind(self, backend: Backend, name: str) -> BoundOperator:
@@ -201,6 +214,35 @@ def checked_function(backend: Backend, function: Function, shape: Shape, name: s
             result = _checks.number_array(function(x), label)
         _checks.same_place(result, label, backend.xp, backend.device)
         return _checks.shaped(result, label, shape, "it should have")
+
+    return apply
+
+
+def _for_complex_too(backend: Backend, function: Function, is_real: Callable[[], bool]) -> Function:
+    """A real operator may drop an imaginary part, or refuse it. It then gets each part in turn."""
+    by_parts: bool | None = None
+
+    def apply(x: Array) -> Array:
+        nonlocal by_parts
+        if by_parts is False or not _checks.is_complex(x):
+            return function(x)
+        if by_parts is None:
+            try:
+                with warnings.catch_warnings(
+                    action="ignore", category=np.exceptions.ComplexWarning
+                ):
+                    result = backend.fresh(function(x))  # the probes may reuse a buffer
+                by_parts = not _checks.is_complex(result) and is_real()
+            except TypeError:  # as NumPy will not add it into a real array
+                if not (by_parts := is_real()):
+                    raise
+            if not by_parts:
+                return result
+        real, imaginary = (
+            backend.fresh(function(backend.fresh(part(x))))
+            for part in (backend.xp.real, backend.xp.imag)
+        )
+        return real + 1j * imaginary
 
     return apply
 

@@ -188,7 +188,8 @@ class BoundOperator:
     def with_rows_scaled(self, factors: Array) -> BoundOperator:
         """diag(factors)·A."""
         multiply, scaled = self.backend.multiply, self.backend.empty(self.out_shape)
-        symbol, squares = self.symbol, self.column_squares
+        # The mean weight makes a fair symbol, but a constant one would be taken for exact.
+        symbol, squares = None if self.gain else self.symbol, self.column_squares
         return replace(
             self,
             forward=lambda x, out: multiply(factors, self.forward(x, out), out),

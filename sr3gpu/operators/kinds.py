@@ -5,10 +5,7 @@ products of those are the real parts of the complex ones, so the conjugate trans
 and no algorithm changes. An operator may be complex on either side alone.
 """
 
-import warnings
 from typing import NamedTuple
-
-import numpy as np
 
 from sr3gpu import _checks
 from sr3gpu._types import Array, Map, Shape
@@ -44,17 +41,10 @@ def kinds_for_x(operator: LinearOperator, backend: Backend, name: str, is_comple
     """Someone else's operator is asked, with a product."""
     if operator._is_real:
         return Kinds(is_complex, is_complex, is_complex)
-    forward, adjoint = operator._functions(backend, name)
-    image = _returns_complex(backend, forward, operator.in_shape, is_complex)
-    if (
-        is_complex
-        and not image
-        and not _returns_complex(backend, adjoint, operator.out_shape, False)
-    ):
-        return Kinds(
-            True, True, by_parts=True
-        )  # it is real, and would drop or refuse an imaginary part
-    return Kinds(is_complex, image)
+    probe = outward(
+        backend, backend.zeros(parts_shape(operator.in_shape, is_complex)) + 1, is_complex
+    )
+    return Kinds(is_complex, _checks.is_complex(operator._functions(backend, name)[0](probe)))
 
 
 def kinds_for_data(
@@ -71,17 +61,6 @@ def kinds_for_data(
 
 def is_real(operator: LinearOperator, backend: Backend, name: str) -> bool:
     return not any(kinds_for_x(A, backend, name, False).image for A in (operator, operator.T))
-
-
-def _returns_complex(backend: Backend, function: Function, shape: Shape, is_complex: bool) -> bool:
-    probe = outward(backend, backend.zeros(parts_shape(shape, is_complex)) + 1, is_complex)
-    if not is_complex:  # warning filters are shared by all threads, so are left alone if possible
-        return _checks.is_complex(function(probe))
-    with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
-        try:
-            return _checks.is_complex(function(probe))
-        except TypeError:  # as NumPy refuses to add it into a real array
-            return False
 
 
 def bind(operator: LinearOperator, backend: Backend, name: str, kinds: Kinds) -> BoundOperator:

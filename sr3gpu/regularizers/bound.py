@@ -21,6 +21,8 @@ class BoundRegularizer:
     constraint: bool = False
     clamp: Callable[[float], Clamp] | None = None
     """For a step, the `Clamp` that equals v − prox(v), if there is one."""
+    gap: Callable[[Array, float, Array], Array] | None = None
+    """v − prox(v), called as `prox` is, where that can be had without cancellation."""
     outside: Callable[[Array], Scalar] | None = None
     """For a constraint, how far y is beyond it, relative to its radius."""
     weights: Array | None = None

@@ -83,7 +83,11 @@ def relaxed(
 
         return rescaled_prox
 
-    whole = BoundRegularizer(prox, value, reg.convex, reg.separable)
+    def gap(v: Array, step: float, out: Array) -> Array:
+        assert reg.clamp is not None
+        return backend.clamp(backend.scale(step / (step + 1 / kappa), v, out), reg.clamp(step), out)
+
+    whole = BoundRegularizer(prox, value, reg.convex, reg.separable, gap=reg.clamp and gap)
     return with_units(whole, prox_in, lambda units: in_units(units)[0]) if in_units else whole
 
 

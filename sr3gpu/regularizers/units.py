@@ -36,6 +36,7 @@ def _in_units(
         dual=dual and (lambda z: dual(z * units)),
         outside=outside and (lambda y: outside(y / units)),
         clamp=None,
+        gap=None,
         weights=None if reg.weights is None else reg.weights / units,
         in_units=partial(_in_units, reg, prox_in, nearest, units),
     )

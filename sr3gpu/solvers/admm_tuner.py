@@ -99,6 +99,7 @@ class _Balance:
         backend, coupling = self._coupling.backend, self._coupling
         by_u, by_y = backend.distance(coupling.u, self._u), backend.distance(coupling.y, self._y)
         y_size, u_size = backend.norm(self._y), backend.norm(self._u)
+        y_size = 0 * y_size if coupling.reg.gap else y_size  # whose rounding then spares u
         up, down = _travel(by_u, by_y, 8 * backend.eps * (y_size + u_size))
         # A u that is 0, or drowned by rounding, calls for a smaller weight even if nothing moves.
         drowned = u_size < 1e4 * backend.eps * y_size

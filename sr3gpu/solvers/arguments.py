@@ -98,7 +98,9 @@ def _for_each_term(given: Any, name: str, count: int) -> list[Any]:
 
 
 def _checked_kappa(kappa: Any) -> float | None:
-    return kappa if kappa is None or kappa == math.inf else _checks.positive(kappa, "kappa")
+    if kappa is None or (not getattr(kappa, "ndim", 0) and kappa == math.inf):
+        return kappa
+    return _checks.positive(kappa, "kappa")
 
 
 def _terms(fit: LeastSquares, regs: Any, Ls: list[Any], bounds: Any) -> list[Problem]:

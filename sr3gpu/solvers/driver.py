@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,7 @@ class Driver:
     cancelled: Callable[[], bool] | None = None  # stops the run, without a callback's copy of x
     by_distance: bool = False  # `tol` bounds the distance to the minimiser, where that is known
     may_stall: bool = True
+    first: int = 0  # the number of the first iteration, in a run that goes on from another
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tol", _checks.nonnegative(self.tol, "tol"))
@@ -56,25 +57,16 @@ class Driver:
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function, not {type(self.callback).__name__}")
 
-    def after(self, iterations: int) -> "Driver":
-        """For the rest of a run that has taken that many."""
-        callback = self.callback
-        return replace(
-            self,
-            max_iter=self.max_iter - iterations,
-            callback=callback and (lambda at: callback(Iterate(at.x, iterations + at.iteration))),
-        )
-
     def run(self, problem: LeastSquares, states: Iterator[State], advice: str) -> Result:
         """Step until the error is within `tol`. The host reads one scalar at each look."""
         backend, looks, status = problem.backend, [], None
         records: list[Entry] = []
         watch = StallWatch(problem, lambda count: _columns(backend, records[-count:])["objective"])
         with progress_bar(self.name, self.tol, shown=self.progress) as show:
-            for iteration in itertools.count():
+            for iteration in itertools.count(self.first):
                 state = None  # lets an opening's workspace go before the next algorithm's is made
                 state = next(states)
-                interrupted = iteration > 0 and self._interrupts(problem, state, iteration)
+                interrupted = iteration > self.first and self._interrupts(problem, state, iteration)
                 if not state.due and iteration < self.max_iter and not interrupted:
                     continue
                 with backend.fused():

@@ -61,7 +61,8 @@ class Examiner:
             strain = strain + coupling.weight / 2 * apart**2
             noise = noise + coupling.weight * L_norm * y_size
         z_size = 0.0 if problem.is_even else backend.norm(prior.y_and_z()[1])
-        unbalanced, gap = balance(problem, found, x, (data_pull, pull), noise, z_size)
+        pulling = found._replace(residual=data.force()) if data else found
+        unbalanced, gap = balance(problem, pulling, x, (data_pull, pull), noise, z_size)
         # The Lagrangian: below the minimum, but for the square of the imbalance.
         self._floor = at_y = objective(problem, r, prior.plain(prior.y))
         self._unfitted = exact_fit_error(problem, at_y._replace(size=at_y.size + strain))

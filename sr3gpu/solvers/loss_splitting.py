@@ -31,18 +31,32 @@ class DataCoupling(SplitCoupling):
     def can_rescale(self) -> bool:
         return False  # the x-step's inverse holds AᵀA as it is
 
+    def update(self, over_relaxation: float) -> None:
+        """Only small numbers go into u and the mismatch, as y may hold outliers of any size."""
+        if not self.reg.gap:
+            return super().update(over_relaxation)
+        axpby = self.backend.axpby
+        mismatch = axpby(1, self.v, -1, self.u, self.v)
+        push = axpby(over_relaxation, mismatch, 1, self.u, self._Lp)
+        self.u = self.reg.gap(axpby(1, self.y, 1, push, self.u), 1 / self.weight, self.u)
+        move = axpby(1, push, -1, self.u, push)
+        self.y = axpby(1, self.y, 1, move, self.y)
+        self.v = self.backend.combine(1, mismatch, -1, move, 1, self.u, mismatch)
+        return None
+
+    def force(self) -> Scalar:
+        """The norm of the loss's derivative at y, which for least squares is that of y."""
+        return self.weight * self.backend.norm(self.u)
+
     def data_pull(self) -> Array:
-        """Aᵀ times the loss's derivative at y."""
+        """Aᵀ times that derivative."""
         pull = self.multiplier_pull()
         return self.backend.scale(-self.weight, pull, pull)
 
     def misfit_of_y(self) -> tuple[Scalar, Scalar]:
         """How far y is from the residual, relative to its usual size, and what that is worth."""
-        backend, xp, mismatch = self.backend, self.backend.xp, self.mismatch()
-        count, force = math.prod(self.L.out_shape), self.weight * backend.norm(self.u)
+        backend, mismatch, count = self.backend, self.mismatch(), math.prod(self.L.out_shape)
         usual = (backend.power_sum(self.y, _LOW_POWER) / count) ** (1 / _LOW_POWER)
-        apart = backend.norm(mismatch) - 4 * backend.eps * (
-            backend.norm(self.y) + backend.norm(self.u)
-        )
-        error = backend.ratio(apart, xp.maximum(force, math.sqrt(count) * usual))
+        yardstick = backend.xp.maximum(self.force(), math.sqrt(count) * usual)
+        error = backend.ratio(backend.norm(mismatch), yardstick)
         return error, self.weight * backend.dot(self.u, mismatch)

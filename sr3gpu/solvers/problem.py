@@ -16,6 +16,7 @@ from sr3gpu.solvers.box import Box
 from sr3gpu.solvers.result import Result
 
 _FAR_OFF = 100  # times ‖b‖: a start's residual, above which the start may be worse than none
+_OUTLYING = 30  # times the median size. Too small a scale only makes the stop stricter
 _DIGITS_TO_KEEP = 1e-4  # residuals are updated, so a start's rounding errors stay in them
 
 
@@ -75,7 +76,17 @@ class LeastSquares:
 
     @cached_property
     def b_norm(self) -> Scalar:
-        return self.backend.norm(self.b)
+        return self.backend.norm(self.usual_b)
+
+    @cached_property
+    def usual_b(self) -> Array:
+        """For scales: b, without the outliers that a loss may be there to ignore."""
+        if self.loss is None:
+            return self.b
+        xp = self.backend.xp
+        sizes = xp.sort(xp.abs(xp.reshape(self.b, (-1,))), stable=False)
+        most = _OUTLYING * sizes[sizes.shape[0] - 1 - int(xp.count_nonzero(sizes)) // 2]
+        return xp.minimum(xp.maximum(self.b, -most), most)
 
     def discards(self, x: Array, residual: Array) -> bool:
         """Whether 0 is to replace a start. It never does here, where x0 picks among minimisers."""
@@ -174,7 +185,7 @@ class Problem(LeastSquares):
         unit = self.A_spectrum.largest or 1
         if (units := self.A_spectrum.units) is not None:
             A = A.with_columns_scaled(1 / units)
-        x = A.adjoint(self.b, backend.empty(A.in_shape)) / unit**2
+        x = A.adjoint(self.usual_b, backend.empty(A.in_shape)) / unit**2
         Ax = A.forward(x, backend.empty(A.out_shape))
         size = float(largest_size(backend, x))
         if self._ignores_offsets:  # then only the range of x counts
@@ -201,7 +212,7 @@ class Problem(LeastSquares):
     def discards(self, x: Array, residual: Array) -> bool:
         """Whether a start would cost most of the digits, or much time for no better answer."""
         backend, misfit = self.backend, float(self.backend.norm(residual))
-        if misfit <= _FAR_OFF * (b_norm := float(self.b_norm)):
+        if self.loss or misfit <= _FAR_OFF * (b_norm := float(self.b_norm)):
             return False
         if misfit * backend.eps > _DIGITS_TO_KEEP * b_norm:
             return True

@@ -135,7 +135,9 @@ def _solve_nonconvex(problem: Problem, method: str, driver: Driver, may_relax: b
     if problem.standard_form and not problem.box:
         return replace(solve_by_gradient(problem, driver, ADVICE), kappa=math.inf)
     if not may_relax:
-        raise ValueError("kappa must be finite for a nonconvex reg with an L or with bounds")
+        raise ValueError(
+            "kappa must be finite for a nonconvex reg with an L, bounds or other terms"
+        )
     kappa = nonconvex_kappa(problem)
 
     def states() -> Iterator[State]:

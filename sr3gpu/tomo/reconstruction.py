@@ -1,6 +1,7 @@
 """A sinogram to an image, or a stack to a volume, by total-variation regularisation."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -64,8 +65,9 @@ def reconstruct(
     """Minimise ½‖Ax − b‖² + λ·(isotropic TV), relaxed so little that the picture does not suffer.
 
     Args:
-        sinogram: Line integrals, (angle, detector), or a stack of (angle, row, detector), which is
-            solved whole. The solve stays in its namespace and dtype.
+        sinogram: Line integrals, (angle, detector), or a stack of (angle, row, detector). Slices
+            that stay apart are solved in turn, and so shown to a callback.
+            The solve stays in its namespace and dtype.
         lam: The weight λ of the total variation. By default it is chosen by cross-validation over
             the views; ``"pareto"`` takes the corner of the Pareto curve instead.
         shape: As for `Projector`, like `pixel_size`.
@@ -110,9 +112,13 @@ def reconstruct(
         rule = _checks.nonnegative(rule, "lam")
     options = priors.Options(across_slices, edges, aspect * geometry._pitch / pixel_size)
     prior, curve, start = _choose(level, rule, options.settled(rule, math.prod(shape[:-2])), bounds)
-    result = TotalVariation(A, bounds).solve(
-        *level.data, prior, driver, method=method, start=start if x0 is None else Start(x0)
-    )
+
+    def solve(level: Level, bounds: tuple[Any, Any] | None, x0: Array | None) -> Result:
+        problem, begin = TotalVariation(level.projector, bounds), start if x0 is None else Start(x0)
+        return problem.solve(*level.data, prior, driver, method=method, start=begin)
+
+    is_apart = len(shape) == 3 and prior.row_spacing is None
+    result = _row_by_row(solve, level, bounds, x0) if is_apart else solve(level, bounds, x0)
     return Reconstruction(
         **vars(result),
         lam=prior.lam,
@@ -120,6 +126,32 @@ def reconstruct(
         across_slices=prior.row_spacing is not None,
         edges="sharp" if prior.is_sharp else "plain",
     )
+
+
+def _row_by_row(
+    solve: Callable[..., Result], level: Level, bounds: tuple[Any, Any] | None, x0: Array | None
+) -> Result:
+    """Each with its own scale and stop, or a bright row would hide a faint one's error. The
+    history is that of the row that fared worst."""
+    xp, shape, results = backend_for(level.sinogram).xp, level.projector.in_shape, []
+
+    def part(given: Any, name: str, row: int) -> Any:
+        if not np.iterable(given) and not getattr(given, "ndim", 0):
+            return given
+        return _checks.spread(_checks.real_array(given, name), name, shape, "x")[row, ...]
+
+    for row in range(shape[0]):
+        if level.weights is not None and not bool(xp.any(level.weights[:, row, :] > 0)):
+            raise ValueError(f"row {row} has no weight: drop it, or use across_slices='on'")
+        own = (
+            [part(side, "bounds", row) for side in bounds]
+            if isinstance(bounds, tuple | list)
+            else bounds
+        )
+        results.append(solve(level.rows(row), own, part(x0, "x0", row)))
+    worst = max(results, key=lambda result: (not result.converged, result.iterations))
+    x, y = xp.stack([r.x for r in results]), xp.stack([r.y for r in results], axis=1)
+    return replace(worst, x=x, y=y, _multiplier=None, _force=None)
 
 
 def _by_fbp(level: Level, bounds: tuple[Any, Any] | None) -> Reconstruction:

@@ -92,7 +92,7 @@ class TotalVariation:
             return first
         start, first = Start.at(first), replace(first, y=None, _multiplier=None)
         problem = self._sharpened(problem, prior, start)
-        return _joined(first, _solve(problem, kappa, driver.after(first.iterations)))
+        return _joined(first, _solve(problem, kappa, replace(driver, first=first.iterations)))
 
     def sharpen(
         self, sinogram: Array, weights: Array | None, prior: Prior, driver: Driver, *, start: Start
@@ -162,11 +162,9 @@ def _solve(problem: Problem, kappa: float | None, driver: Driver) -> Result:
 
 
 def _joined(first: Result, second: Result) -> Result:
-    later = second.history | {"iteration": first.iterations + second.history["iteration"]}
-    shared = [name for name in later if name in first.history]
+    shared = [name for name in second.history if name in first.history]
     return replace(
         second,
-        iterations=first.iterations + second.iterations,
         inner_iterations=first.inner_iterations + second.inner_iterations,
-        history={name: np.r_[first.history[name], later[name][1:]] for name in shared},
+        history={name: np.r_[first.history[name], second.history[name][1:]] for name in shared},
     )

@@ -54,6 +54,16 @@ def test_expressions_pass_the_dot_test_and_serve_a_solver():
         assert relative_error(sg.lsqr(operator, b, damp=1, tol=1e-12).x, wanted) < 1e-9
 
 
+def test_factors_may_share_a_buffer():
+    def doubled(x):
+        buffer[:] = 0
+        buffer[:] += 2 * x
+        return buffer
+
+    buffer, B = np.zeros(3, complex), sg.LinearOperator(doubled, doubled, 3, 3)
+    np.testing.assert_array_equal(sum([B.T @ B, B]) @ np.full(3, 1j), np.full(3, 6j))
+
+
 def test_a_transpose_that_is_not_conjugated_fails_the_dot_test():
     matrix = np.random.default_rng(0).standard_normal((4, 3, 2)) @ [1, 1j]
     with pytest.raises(ValueError, match="conjugate transpose"):

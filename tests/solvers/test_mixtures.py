@@ -97,6 +97,40 @@ def test_x_is_complex_unless_the_operator_keeps_it_real(operator, matrix, b, is_
     assert relative_error(found, wanted) < 1e-7
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("real", [False, True])
+def test_an_operator_that_drops_imaginary_parts_is_given_none(real):
+    def spread(values):
+        whole = np.zeros(9)
+        whole[::2] = values
+        return whole
+
+    pick, rows = sg.LinearOperator(lambda x: x[::2], spread, 9, 5), np.eye(9)[::2]
+    for given, plain in [
+        ((A, B, sg.L1(3), pick), (A, B, sg.L1(3), rows)),
+        ((pick.T, B[:9], sg.L1(0.1)), (rows.T, B[:9], sg.L1(0.1))),
+        ((sg.stack([pick, A[:9]]), B, sg.L1(1)), (np.r_[rows, A[:9]], B, sg.L1(1))),
+    ]:
+        found, wanted = (sg.sr3(*args, real=real, tol=1e-7).x for args in (given, plain))
+        assert relative_error(found, wanted) < 1e-4
+
+
+@pytest.mark.parametrize(("L", "bounds"), [(None, (0, None)), (sg.Gradient(32), None)])
+def test_weights_spoil_an_orthogonal_operator(L, bounds):
+    rng, W = np.random.default_rng(1), sg.Wavelet(32)
+    b, options = np.cumsum(rng.standard_normal(32)), {"bounds": bounds, "tol": 1e-6}
+    options["weights"] = np.exp(2 * rng.standard_normal(32))
+    found, wanted = (sg.sr3(M, b, sg.L1(0.1), L, **options).x for M in (W.T, W.T @ np.eye(32)))
+    assert relative_error(found, wanted) < 1e-4
+
+
+def test_a_noise_level_may_group_the_right_hand_sides():
+    x = np.zeros((9, 3))
+    x[[2, 7]] = [1, -2, 1.5]
+    _, result = sg.pareto.fit_noise_level(A.real, A.real @ x, 1, ball=lambda t: sg.L21Ball(t, 1))
+    assert np.flatnonzero(np.abs(result.y).max(axis=1) > 0.2).tolist() == [2, 7]
+
+
 def test_real_data_may_come_from_a_complex_x():
     fourier = pylops.signalprocessing.FFT(16, real=True)
     b = np.random.default_rng(0).standard_normal(16)
@@ -142,15 +176,18 @@ def test_a_list_of_kappas_is_reported_and_one_term_stays_a_list():
         sg.fista(A, B, regs)
 
 
-@pytest.mark.parametrize("size", [1e2, 1e6])
-def test_how_far_off_an_outlier_is_makes_no_difference(size):
+@pytest.mark.parametrize("size", [1e2, 1e6, 1e10])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_how_far_off_an_outlier_is_makes_no_difference(size, dtype):
     rng = np.random.default_rng(0)
     matrix = rng.standard_normal((200, 40))
     b, signs = matrix @ rng.standard_normal(40), rng.choice([0, 1, -1], 200, p=[0.9, 0.05, 0.05])
     b += 0.1 * rng.standard_normal(200)
     x = cp.Variable(40)
     minimum(cp.sum(cp.huber(matrix @ x - b - 30 * signs, 0.15)) / 2 + cp.tv(x))
-    result = sg.sr3(matrix, b + size * signs, sg.L1(1), sg.Gradient(40), loss=sg.Huber(0.15))
+    result = sg.sr3(
+        matrix, (b + size * signs).astype(dtype), sg.L1(1), sg.Gradient(40), loss=sg.Huber(0.15)
+    )
     assert result.converged
     assert relative_error(result.x, x.value) < 1e-3
 

@@ -66,6 +66,18 @@ def test_the_volume_is_cvxpys(options, spacing):
     assert relative_error(result.x, x.value) < 0.02
 
 
+def test_slices_that_stay_apart_are_what_they_would_be_alone():
+    stack, geometry, _ = balls(16, 3, 9, 0.02)
+    stack, high = stack * np.float32([[1000], [1], [0]]), np.array([900, 1, 1])[:, None, None]
+    result = sg.tomo.reconstruct(stack, geometry, 0.3, bounds=(0, high))
+    assert (result.converged, result.y.shape) == (True, (2, 3, 16, 16))
+    for row in range(3):
+        alone = sg.tomo.reconstruct(stack[:, row], geometry, 0.3, bounds=(0, high[row]))
+        np.testing.assert_array_equal(result.x[row], alone.x)
+    with pytest.raises(ValueError, match="row 2 has no weight"):
+        sg.tomo.reconstruct(stack, geometry, 0.3, weights=stack != 0)
+
+
 def test_every_namespace_takes_both_priors_alike(space):
     stack, geometry, _ = balls(8, 2, 3, 0.02)
     options = BOTH | {"lam": 0.2, "bounds": (0, None)}
