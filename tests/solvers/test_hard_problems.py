@@ -106,7 +106,11 @@ def test_uneven_columns_in_every_namespace(space, reg):
 @pytest.mark.filterwarnings("ignore::sr3gpu.ConvergenceWarning")
 @pytest.mark.parametrize(
     "seeds",
-    [range(60), [656, 823, 1257, 1314], pytest.param(range(60, 400), marks=pytest.mark.slow)],
+    [
+        range(60),
+        [656, 823, 1257, 1314],
+        *(pytest.param(range(n, n + 85), marks=pytest.mark.slow) for n in range(60, 400, 85)),
+    ],
 )
 def test_whenever_a_run_has_converged_cvxpy_agrees(seeds):
     verdicts = []
