@@ -23,14 +23,15 @@ def sense(maps, mask):
     phases = np.exp(2j * np.pi * np.add.outer(*turns)).astype(maps.dtype)
     places = np.flatnonzero(mask)
     after = (phases * phases[tuple(n // 2 for n in mask.shape)].conj()).ravel()[places]
-    there, back = maps * phases, (maps * phases).conj()
+    there = np.multiply(maps, phases, order="C")
+    back = there.conj()
     options = {"norm": "ortho", "workers": -1, "overwrite_x": True}
 
     def forward(image):
         return scipy.fft.fft2(there * image, **options).reshape(len(maps), -1)[:, places] * after
 
     def adjoint(samples):
-        kspace = np.zeros_like(maps)
+        kspace = np.zeros(maps.shape, maps.dtype)
         kspace.reshape(len(maps), -1)[:, places] = samples * after.conj()
         return np.einsum("cij,cij->ij", back, scipy.fft.ifft2(kspace, **options))
 
