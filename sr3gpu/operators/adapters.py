@@ -6,8 +6,9 @@ from sr3gpu import _checks
 from sr3gpu._foreign import refuse_container
 from sr3gpu._types import Array, Shape
 from sr3gpu.backends import Backend
-from sr3gpu.operators.base import BuiltInOperator, Function, LinearOperator
+from sr3gpu.operators.base import BuiltInOperator, LinearOperator
 from sr3gpu.operators.bound import BoundOperator
+from sr3gpu.operators.functions import Function
 
 _BLOCK = 1 << 22  # entries to square at a time, so that a large matrix is not held twice
 

@@ -13,8 +13,9 @@ from sr3gpu._types import Array, Shape
 from sr3gpu.backends import Backend
 from sr3gpu.operators import bound
 from sr3gpu.operators.adapters import as_operator
-from sr3gpu.operators.base import Function, LinearOperator
+from sr3gpu.operators.base import LinearOperator
 from sr3gpu.operators.bound import BoundOperator
+from sr3gpu.operators.functions import Function
 
 _Pair = tuple[Function, Function]
 

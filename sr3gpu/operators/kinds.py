@@ -10,8 +10,9 @@ from typing import NamedTuple
 from sr3gpu import _checks
 from sr3gpu._types import Array, Map, Shape
 from sr3gpu.backends import Backend
-from sr3gpu.operators.base import Function, LinearOperator
+from sr3gpu.operators.base import LinearOperator
 from sr3gpu.operators.bound import BoundOperator
+from sr3gpu.operators.functions import Function
 
 
 class Kinds(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Any
 
 from sr3gpu._types import Array, Scalar, Shape
 from sr3gpu.backends import Backend
-from sr3gpu.operators.base import checked_function, real_map
+from sr3gpu.operators.functions import checked_function, real_map
 from sr3gpu.operators.kinds import outward
 from sr3gpu.regularizers.base import Regularizer
 from sr3gpu.regularizers.bound import BoundRegularizer

@@ -1,7 +1,6 @@
 """A sinogram to an image, or a stack to a volume, by total-variation regularisation."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,12 +12,12 @@ from sr3gpu.backends import backend_for, on_input_device, to_host
 from sr3gpu.solvers.arguments import checked_weights
 from sr3gpu.solvers.driver import Callback, Driver
 from sr3gpu.solvers.result import Result, Status
-from sr3gpu.tomo import priors, telling
+from sr3gpu.tomo import priors, stacks
 from sr3gpu.tomo.coarse import Level
 from sr3gpu.tomo.corrections.statistics import filled
 from sr3gpu.tomo.fbp import fbp
 from sr3gpu.tomo.geometry import Geometry, checked_data, image_grid
-from sr3gpu.tomo.lam import RULES, LamCurve, choose_lam, choose_lam_for_rows
+from sr3gpu.tomo.lam import RULES, LamCurve, choose_lam
 from sr3gpu.tomo.projector import Projector
 from sr3gpu.tomo.total_variation import COLD, Prior, Start, TotalVariation
 
@@ -118,7 +117,7 @@ def reconstruct(
         return problem.solve(*level.data, prior, driver, method=method, start=begin)
 
     is_apart = len(shape) == 3 and prior.row_spacing is None
-    result = _row_by_row(solve, level, bounds, x0) if is_apart else solve(level, bounds, x0)
+    result = stacks.row_by_row(solve, level, bounds, x0) if is_apart else solve(level, bounds, x0)
     return Reconstruction(
         **vars(result),
         lam=prior.lam,
@@ -126,32 +125,6 @@ def reconstruct(
         across_slices=prior.row_spacing is not None,
         edges="sharp" if prior.is_sharp else "plain",
     )
-
-
-def _row_by_row(
-    solve: Callable[..., Result], level: Level, bounds: tuple[Any, Any] | None, x0: Array | None
-) -> Result:
-    """Each with its own scale and stop, or a bright row would hide a faint one's error. The
-    history is that of the row that fared worst."""
-    xp, shape, results = backend_for(level.sinogram).xp, level.projector.in_shape, []
-
-    def part(given: Any, name: str, row: int) -> Any:
-        if not np.iterable(given) and not getattr(given, "ndim", 0):
-            return given
-        return _checks.spread(_checks.real_array(given, name), name, shape, "x")[row, ...]
-
-    for row in range(shape[0]):
-        if level.weights is not None and not bool(xp.any(level.weights[:, row, :] > 0)):
-            raise ValueError(f"row {row} has no weight: drop it, or use across_slices='on'")
-        own = (
-            [part(side, "bounds", row) for side in bounds]
-            if isinstance(bounds, tuple | list)
-            else bounds
-        )
-        results.append(solve(level.rows(row), own, part(x0, "x0", row)))
-    worst = max(results, key=lambda result: (not result.converged, result.iterations))
-    x, y = xp.stack([r.x for r in results]), xp.stack([r.y for r in results], axis=1)
-    return replace(worst, x=x, y=y, _multiplier=None, _force=None)
 
 
 def _by_fbp(level: Level, bounds: tuple[Any, Any] | None) -> Reconstruction:
@@ -174,28 +147,11 @@ def _by_fbp(level: Level, bounds: tuple[Any, Any] | None) -> Reconstruction:
 def _choose(
     level: Level, rule: float | str, options: priors.Options, bounds: tuple[Any, Any] | None
 ) -> tuple[Prior, LamCurve | None, Start]:
-    """As a volume's survey does, on a few rows. A single one leaves a start for the solve."""
+    """The trials on a single sinogram leave a start for its solve."""
     if not isinstance(rule, str):
         return priors.choose_prior(rule, options, bounds, lambda: (level, COLD))[0], None, COLD
     if level.sinogram.ndim == 2:
         curve, start = choose_lam(level, rule, bounds)
         return priors.choose_prior(curve, options, bounds, lambda: (level, start))[0], curve, start
 
-    if bounds is not None and any(getattr(side, "ndim", 0) for side in bounds):
-        bounds = None  # they may vary over the volume, and so do not fit a part of it
-    all_rows, rows = range(level.sinogram.shape[1]), _typical_rows(level)
-    curve, start = choose_lam_for_rows([level.rows(row) for row in rows], rule, bounds)
-
-    def sample() -> tuple[Level, Start]:
-        if options.across_slices == "off":
-            return level.rows(rows[0]), start
-        chosen = telling.trial_rows(rows[0], all_rows)
-        return level.rows(slice(chosen.start, chosen.stop)), COLD
-
-    return priors.choose_prior(curve, options, bounds, sample)[0], curve, COLD
-
-
-def _typical_rows(level: Level) -> list[int]:
-    views, rows = telling.probes(level.sinogram.shape[0], range(level.sinogram.shape[1]))
-    scores = telling.structure(to_host(level.sinogram[views, :: rows.step, :]))
-    return telling.typical_rows(dict(zip(rows, scores, strict=True)))
+    return *stacks.choose(level, rule, options, bounds), COLD
