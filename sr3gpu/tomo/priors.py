@@ -19,8 +19,8 @@ ACROSS_SLICES, EDGES = ("auto", "on", "off"), ("auto", "sharp", "plain")
 _USUAL_FALL, _RUNGS = 1.5, range(-2, 2)
 _MOST_STEPS = 10  # from a warm start
 # A support of ½ is a tie. But held-out views share the projector's error with their neighbours, and
-# so lean towards the image that fits more.
-_CONVINCING = 0.6
+# so lean towards the image that fits more: a fine texture can give sharp edges a support of 0.75.
+_CONVINCING = {"across_slices": 0.6, "edges": 0.9}
 
 Support = dict[str, float]
 """For each option that was tried, see `_support`."""
@@ -129,7 +129,7 @@ class _Trials:
 
     def better(self, option: str, old: _Trial, new: _Trial) -> _Trial:
         self.support[option] = _support(old.misfit, new.misfit)
-        return new if self.support[option] > _CONVINCING else old
+        return new if self.support[option] > _CONVINCING[option] else old
 
 
 def _support(old: np.ndarray, new: np.ndarray) -> float:

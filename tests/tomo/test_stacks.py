@@ -118,12 +118,19 @@ def test_with_nothing_given_it_beats_any_slice_by_slice_tv(size, rows, views, no
     assert relative_error(result.x, truth) < most * best
 
 
-@pytest.mark.parametrize("grain", [1.5, 6])
-def test_an_object_with_no_edges_is_not_made_a_cartoon(grain):
-    stack, geometry, truth = phantoms.clouds(64, 6, 40, 0.02, grain)
+@pytest.mark.parametrize(("grain", "noise"), [(1.5, 0.01), (1.5, 0.02), (6, 0.02)])
+def test_an_object_with_no_edges_is_not_made_a_cartoon(grain, noise):
+    stack, geometry, truth = phantoms.clouds(64, 6, 40, noise, grain)
     result = sg.tomo.reconstruct(stack, geometry)
     plain = sg.tomo.reconstruct(stack, geometry, result.lam_curve.lam)
     assert result.edges == "plain"
+    assert relative_error(result.x, truth) < relative_error(plain.x, truth)
+
+
+def test_a_texture_as_fine_as_the_pixels_is_no_worse_for_the_priors():
+    stack, geometry, truth = phantoms.clouds(64, 6, 40, 0.01, 1.2)
+    result = sg.tomo.reconstruct(stack, geometry)
+    plain = sg.tomo.reconstruct(stack, geometry, result.lam_curve.lam)
     assert relative_error(result.x, truth) < relative_error(plain.x, truth)
 
 
