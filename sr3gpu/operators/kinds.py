@@ -16,11 +16,10 @@ from sr3gpu.operators.functions import Function
 
 
 class Kinds(NamedTuple):
-    """Whether an operator's input and output are complex, and whether it treats each part alone."""
+    """Whether an operator's input and output are complex."""
 
     x: bool
     image: bool
-    by_parts: bool = False
 
 
 def parts_shape(shape: Shape, is_complex: bool) -> Shape:
@@ -41,7 +40,7 @@ def outward(backend: Backend, array: Array, is_complex: bool) -> Array:
 def kinds_for_x(operator: LinearOperator, backend: Backend, name: str, is_complex: bool) -> Kinds:
     """Someone else's operator is asked, with a product."""
     if operator._is_real:
-        return Kinds(is_complex, is_complex, is_complex)
+        return Kinds(is_complex, is_complex)
     probe = outward(
         backend, backend.zeros(parts_shape(operator.in_shape, is_complex)) + 1, is_complex
     )
@@ -52,12 +51,9 @@ def kinds_for_data(
     operator: LinearOperator, backend: Backend, name: str, is_complex: bool, real_x: bool
 ) -> Kinds:
     """x is complex if the adjoint makes it so, unless it must be real."""
-    data, x, by_parts = kinds_for_x(operator.T, backend, name, is_complex)
-    if x and real_x:
-        x = by_parts = False
-    elif not x:
-        return Kinds(x, data)
-    return Kinds(x, data or kinds_for_x(operator, backend, name, x).image, by_parts)
+    if not kinds_for_x(operator.T, backend, name, is_complex).image:
+        return Kinds(False, is_complex)
+    return Kinds(not real_x, is_complex or kinds_for_x(operator, backend, name, not real_x).image)
 
 
 def is_real(operator: LinearOperator, backend: Backend, name: str) -> bool:
@@ -65,7 +61,7 @@ def is_real(operator: LinearOperator, backend: Backend, name: str) -> bool:
 
 
 def bind(operator: LinearOperator, backend: Backend, name: str, kinds: Kinds) -> BoundOperator:
-    if kinds.by_parts:
+    if operator._is_real and kinds.x and kinds.image:
         return operator._bind(backend, name).for_each(2, axis=0)
     if not kinds.x and not kinds.image:
         return operator._bind(backend, name)

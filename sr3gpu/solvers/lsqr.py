@@ -199,6 +199,4 @@ def _bind_preconditioner(given: Any, problem: LeastSquares) -> Map:
             f"but A takes shape {form.shape}"
         )
     kind, shape = kinds.Kinds(form.is_complex, form.is_complex), problem.A.in_shape
-    if form.is_complex:
-        kind = kinds.kinds_for_x(M, backend, "preconditioner", True)._replace(image=True)
     return kinds.bind(M, backend, "preconditioner", kind).on_shape(shape).into_shape(shape).forward

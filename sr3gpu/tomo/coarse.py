@@ -5,6 +5,7 @@ variation, so λ means the same at every level.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,12 @@ from sr3gpu.backends import backend_for, to_host
 from sr3gpu.tomo.projector import Projector
 
 _FEWEST_DETECTORS = 64  # that are worth halving
+
+
+def uniform_bounds(bounds: tuple[Any, Any] | None) -> tuple[Any, Any] | None:
+    """None if they are arrays, which fit neither a coarser grid nor a part of the volume."""
+    varies = bounds is not None and any(getattr(side, "ndim", 0) for side in bounds)
+    return None if varies else bounds
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from sr3gpu.backends import backend_for
 from sr3gpu.pareto import corner_of
 from sr3gpu.regularizers import L21
 from sr3gpu.solvers.driver import Driver
-from sr3gpu.tomo.coarse import Level
+from sr3gpu.tomo.coarse import Level, uniform_bounds
 from sr3gpu.tomo.corrections.statistics import spread
 from sr3gpu.tomo.held_out import HeldOut, Score, lowest
 from sr3gpu.tomo.projector import Projector
@@ -150,9 +150,7 @@ def _noise(level: Level) -> float:
 
 def _pareto_corner(level: Level, bounds: tuple[Any, Any] | None) -> LamCurve:
     level, backend = _coarse(level), backend_for(level.sinogram)
-    if bounds is not None and any(getattr(side, "ndim", 0) for side in bounds):
-        bounds = None  # they vary over the image, and so do not fit the coarse grid
-    problem, data = TotalVariation(level.projector, bounds), level.data
+    problem, data = TotalVariation(level.projector, uniform_bounds(bounds)), level.data
     lams, image, points = 4 * problem.strong_lam(*data) / 2.0 ** np.arange(_MOST_TRIALS), None, []
     for lam in lams:
         result = problem.solve(*data, Prior(lam), _BRIEFLY, start=Start(image))

@@ -11,7 +11,7 @@ from sr3gpu._types import Array
 from sr3gpu.backends import backend_for, to_host
 from sr3gpu.solvers.result import Result
 from sr3gpu.tomo import priors, telling
-from sr3gpu.tomo.coarse import Level
+from sr3gpu.tomo.coarse import Level, uniform_bounds
 from sr3gpu.tomo.lam import LamCurve, choose_lam_for_rows
 from sr3gpu.tomo.total_variation import COLD, Prior, Start
 
@@ -20,8 +20,7 @@ def choose(
     level: Level, rule: str, options: priors.Options, bounds: tuple[Any, Any] | None
 ) -> tuple[Prior, LamCurve]:
     """As a volume's survey does, on a few rows."""
-    if bounds is not None and any(getattr(side, "ndim", 0) for side in bounds):
-        bounds = None  # they may vary over the volume, and so do not fit a part of it
+    bounds = uniform_bounds(bounds)
     all_rows, rows = range(level.sinogram.shape[1]), _typical_rows(level)
     curve, start = choose_lam_for_rows([level.rows(row) for row in rows], rule, bounds)
 

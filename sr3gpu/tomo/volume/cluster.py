@@ -80,10 +80,8 @@ def solve_on(
     ranks, obstacles, (scan, settings, plan, _) = Ranks(), set(), job
 
     def top_up() -> None:
-        slots: Counter[str | None] = Counter()
         ranks.update(client, workers := client.nthreads())
-        for address, threads in workers.items():
-            slots[urlsplit(address).hostname] += threads
+        slots = _threads_by_host(workers)
         while len(rows_of) < 2 * max(1, slots.total()) and (slabs := next(waiting, None)):
             work = Work(slabs, [rows := [row for slab in slabs for row in slab.rows]])
             # An array is sent slab by slab, and not whole with each.
@@ -116,13 +114,18 @@ def solve_on(
             future.release()
 
 
+def _threads_by_host(workers: dict[str, int]) -> Counter[str | None]:
+    totals: Counter[str | None] = Counter()
+    for address, threads in workers.items():
+        totals[urlsplit(address).hostname] += threads
+    return totals
+
+
 def free_memory_of_a_task(client: Any, wanted: str) -> dict[str, int]:
     """The least that any worker's thread can count on, for each kind of device that they have."""
     threads, least = client.nthreads(), dict[str, int]()
-    ranks, hosts = Ranks(), Counter[str | None]()
+    ranks, hosts = Ranks(), _threads_by_host(threads)
     ranks.update(client, threads)
-    for address, count in threads.items():
-        hosts[urlsplit(address).hostname] += count
     answers = client.run(_free_memory, wanted, ranks.of_address, workers=list(threads))
     for address, (device, free) in answers.items():
         sharers = threads[address] if device == "cuda" else hosts[urlsplit(address).hostname]
