@@ -103,12 +103,12 @@ def _counting(A, products):
     def counted(apply):
         return lambda x, out: (next(products), apply(x, out))[1]
 
-    def bind(backend, name, original=A._bind):
+    def bind(backend, name, original=A.bound_to):
         bound = original(backend, name)
         bound = replace(bound, forward=counted(bound.forward), adjoint=counted(bound.adjoint))
         return replace(bound, symbol=bound.symbol and functools.partial(impulse_symbol, bound))
 
-    A._bind = bind
+    A.bound_to = bind
     return A
 
 

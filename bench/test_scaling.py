@@ -8,9 +8,10 @@ import sr3gpu as sg
 from bench.workloads import full, noisy_scan
 from sr3gpu.backends import backend_for
 from sr3gpu.backends.devices import to_device
-from sr3gpu.solvers.arguments import regularized
-from sr3gpu.solvers.modelled import Modelled
-from sr3gpu.solvers.scales import automatic_kappa
+from sr3gpu.solvers.algorithms.chambolle_pock import ChambollePock
+from sr3gpu.solvers.problem.arguments import regularized
+from sr3gpu.solvers.problem.scales import automatic_kappa
+from sr3gpu.solvers.stages import WarmStart
 
 Work = collections.namedtuple("Work", "size views dtype threads", defaults=["float32", None])
 SIZES, MIDDLE = full([128, 256, 512, 1024, 2048, 4096], [16, 32]), full(1024, 32)
@@ -37,16 +38,17 @@ def facts(work, device):
 def test_projector_pair(timed, device, work):
     A, b = scan(work, device)
     backend = backend_for(b)
-    A, image = A._bind(backend, "A"), backend.empty(A.in_shape)
+    A, image = A.bound_to(backend, "A"), backend.empty(A.in_shape)
     out = backend.empty(b.shape)
     timed(lambda: A.forward(A.adjoint(b, image), out), "projector pair", **facts(work, device))
 
 
 @each(BY_SIZE + BY_VIEWS + VARIANTS)
-def test_sr3_step(timed, device, work):
+def test_primal_dual_step(timed, device, work):
     A, b = scan(work, device)
     problem = regularized(A, b, sg.L21(work.size / 50), sg.Gradient(A.in_shape), None, None, None)
-    timed(Modelled(problem, automatic_kappa(problem)).step, "SR3 step", **facts(work, device))
+    run = ChambollePock(problem, WarmStart(), automatic_kappa(problem))
+    timed(run.step, "primal-dual step", **facts(work, device))
 
 
 @each(BY_SIZE[:-2] or BY_SIZE)

@@ -10,7 +10,7 @@ from bench import phantoms, rivals
 from bench.workloads import QUICK, distance, full, geometry, least_error, peak_memory_of
 from sr3gpu.backends import to_host
 from sr3gpu.backends.devices import to_device
-from sr3gpu.operators.base import Reused
+from sr3gpu.operators.linear import Reused
 
 
 @pytest.mark.parametrize("who", ["one by one", "as a slab"])

@@ -1,4 +1,4 @@
-// All of a step of sr3gpu/solvers/denoiser.py that lies between two cosine transforms, for total
+// All of one of the `denoising_steps` that lies between two cosine transforms, for total
 // variation: take in the last correction, update the splittings, and fold the next right-hand side.
 //
 // A thread works out its neighbours' gaps as well as its own, so that none is stored. Differences
@@ -62,8 +62,8 @@ extern "C" __global__ void denoise(Grid grid, count_t batch, Scales scales, real
                                    real_t mu, real_t alpha, real_t radius, real_t share,
                                    const real_t* weights, const real_t* low,
                                    const real_t* high, const real_t* correction,
-                                   const real_t* force, const real_t* anchor, const real_t* x,
-                                   const real_t* state, real_t* wall_state, real_t* next_x,
+                                   const real_t* At_p, const real_t* anchor, const real_t* x,
+                                   const real_t* state, real_t* bound_state, real_t* next_x,
                                    real_t* next_state, real_t* folded) {
   const count_t n = batch * grid.shape[0] * grid.shape[1] * grid.shape[2];
   const count_t padded = batch * grid.lengths[0] * grid.lengths[1] * grid.lengths[2];
@@ -73,27 +73,27 @@ extern "C" __global__ void denoise(Grid grid, count_t batch, Scales scales, real
     if (i >= n) continue;
     const Point point(i, grid.shape);
     const real_t here = around.corrected(point);
-    real_t gap[AXES], updated[AXES], tension = 0;
+    real_t gap[AXES], updated[AXES], Lt_gap = 0;
     around.reflect(point, gap, updated);
 #pragma unroll
     for (int m = 0; m < AXES; ++m) {
-      if (!around.is_last(point, m)) tension -= scales.of[m] * gap[m];
+      if (!around.is_last(point, m)) Lt_gap -= scales.of[m] * gap[m];
       if (point.at[3 - AXES + m] == 0) continue;
       real_t gap_before[AXES], unused[AXES];
       around.reflect(around.moved(point, m, -1), gap_before, unused);
-      tension += scales.of[m] * gap_before[m];
+      Lt_gap += scales.of[m] * gap_before[m];
     }
 
-    real_t downhill = force[i] + c * (anchor[i] - here) - rho * tension;
+    real_t minus_gradient = At_p[i] + c * (anchor[i] - here) - rho * Lt_gap;
     if (BOUNDED) {
-      const real_t target = wall_state[i] + alpha * here;
+      const real_t target = bound_state[i] + alpha * here;
       const real_t y = smaller(larger(target, low[i]), high[i]);
-      downhill -= mu * (here + target - 2 * y);
-      wall_state[i] = target - alpha * y;
+      minus_gradient -= mu * (here + target - 2 * y);
+      bound_state[i] = target - alpha * y;
     }
 #pragma unroll
     for (int m = 0; m < AXES; ++m) next_state[m * n + i] = updated[m];
     next_x[i] = here;
-    folded[point.folded(grid)] = downhill;
+    folded[point.folded(grid)] = minus_gradient;
   }
 }

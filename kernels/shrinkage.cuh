@@ -82,8 +82,8 @@ struct ResizeGroups {
 struct PoissonProx {
   Input v; Cell step; Input strengths, counts; Output out;
   __device__ void operator()(count_t i) const {
-    const real_t pull = step * strengths[i], b = counts[i], apart = b - v[i] - pull;
-    const real_t total = b + v[i] + pull, spread = sqrt(apart * apart + 4 * pull * b);
+    const real_t weight = step * strengths[i], b = counts[i], apart = b - v[i] - weight;
+    const real_t total = b + v[i] + weight, spread = sqrt(apart * apart + 4 * weight * b);
     out[i] = total > 0 ? 2 * v[i] * b / (total + spread) : (total - spread) / 2;
   }
 };

@@ -11,14 +11,12 @@ if TYPE_CHECKING:
     from sr3gpu import analysis, pareto, plot, problems, tomo
     from sr3gpu.losses import Huber, Poisson
     from sr3gpu.operators import Gradient, LinearOperator, Wavelet, check_adjoint
-    from sr3gpu.operators.algebra import stack
+    from sr3gpu.operators.linear import stack
     from sr3gpu.pareto import pareto_curve
     from sr3gpu.regularizers import L0, L1, L2, L21, L1Ball, L2Ball, L21Ball, Lp
-    from sr3gpu.solvers.admm import admm
-    from sr3gpu.solvers.fista import fista
+    from sr3gpu.solvers.api import admm, fista, sr3
     from sr3gpu.solvers.lsqr import lsqr
     from sr3gpu.solvers.result import ConvergenceWarning, Result, Status
-    from sr3gpu.solvers.sr3 import sr3
 
 __version__ = "0.1.0"
 
@@ -58,9 +56,10 @@ _HOMES = {
     **dict.fromkeys(["Huber", "Poisson"], "losses"),
     **dict.fromkeys(["L0", "L1", "L2", "L21", "Lp", "L1Ball", "L2Ball", "L21Ball"], "regularizers"),
     **dict.fromkeys(["ConvergenceWarning", "Result", "Status"], "solvers.result"),
-    **{name: f"solvers.{name}" for name in ("admm", "fista", "lsqr", "sr3")},
+    **dict.fromkeys(["admm", "fista", "sr3"], "solvers.api"),
+    "lsqr": "solvers.lsqr",
     "pareto_curve": "pareto",
-    "stack": "operators.algebra",
+    "stack": "operators.linear",
 }
 
 

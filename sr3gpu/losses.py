@@ -15,12 +15,12 @@ from sr3gpu.regularizers.combining import relaxed
 
 
 class Loss(ABC):
-    def _curvatures(self, backend: Backend, b: Array, is_complex: bool) -> Array | None:
+    def curvatures_at(self, backend: Backend, b: Array, is_complex: bool) -> Array | None:
         """The weights of that sum of squares, if they are not all 1."""
         return None
 
     @abstractmethod
-    def _bind(
+    def bound_to(
         self, backend: Backend, b: Array, weights: Array | None, is_complex: bool
     ) -> BoundRegularizer:
         """`b` and the user's `weights` are as a solver holds them, with b 0 where it is masked."""
@@ -28,7 +28,7 @@ class Loss(ABC):
 
 @dataclass(frozen=True)
 class Huber(Loss):
-    """r²/2 for a residual up to δ in size, and δ(|r| − δ/2) beyond, so no outlier pulls by over δ.
+    """r²/2 for a residual up to δ in size, and δ(|r| − δ/2) beyond, so its slope never exceeds δ.
 
     About 1.35 times the noise's standard deviation loses little on data with no outliers.
     """
@@ -38,14 +38,14 @@ class Huber(Loss):
     def __post_init__(self) -> None:
         object.__setattr__(self, "delta", _checks.positive(self.delta, "delta"))
 
-    def _bind(
+    def bound_to(
         self, backend: Backend, b: Array, weights: Array | None, is_complex: bool
     ) -> BoundRegularizer:
         shape, knees = tuple(b.shape), self.delta
         if weights is not None:
             knees = self.delta * backend.xp.sqrt(weights[0, ...] if is_complex else weights)
         return relaxed(
-            L1(knees)._bind(backend, shape[is_complex:], is_complex), backend, shape, 1.0
+            L1(knees).bound_to(backend, shape[is_complex:], is_complex), backend, shape, 1.0
         )
 
 
@@ -56,16 +56,16 @@ class Poisson(Loss):
     It keeps Ax from being negative. Counts may be 0, and need not be whole.
     """
 
-    def _curvatures(self, backend: Backend, b: Array, is_complex: bool) -> Array:
+    def curvatures_at(self, backend: Backend, b: Array, is_complex: bool) -> Array:
         """1/b, with b drawn towards its mean, as few counts say little of theirs."""
         if is_complex or bool(backend.xp.any(b < 0)):
             raise ValueError("Poisson needs counts: b must be real and not negative, and A real")
         return 2 / (b + (float(backend.xp.mean(b)) or 1))
 
-    def _bind(
+    def bound_to(
         self, backend: Backend, b: Array, weights: Array | None, is_complex: bool
     ) -> BoundRegularizer:
-        xp, curvatures = backend.xp, self._curvatures(backend, b, is_complex)
+        xp, curvatures = backend.xp, self.curvatures_at(backend, b, is_complex)
         roots = xp.sqrt(curvatures if weights is None else curvatures * weights)
         counts, strengths = roots * b, roots / curvatures
         divisors = xp.where(counts > 0, counts, backend.scalar(1))

@@ -12,11 +12,12 @@ from sr3gpu._types import Array
 from sr3gpu.backends import on_input_device
 from sr3gpu.regularizers import BoundRegularizer, L1Ball, bind_regularizer
 from sr3gpu.regularizers.balls import Ball
-from sr3gpu.solvers.arguments import regularized
 from sr3gpu.solvers.driver import Driver
+from sr3gpu.solvers.problem.arguments import regularized
+from sr3gpu.solvers.problem.scales import balanced_weight
 from sr3gpu.solvers.result import Result
-from sr3gpu.solvers.scales import balanced_weight
-from sr3gpu.solvers.sr3 import solve_relaxed, solve_unrelaxed
+from sr3gpu.solvers.select import Request, solve
+from sr3gpu.solvers.stages import WarmStart
 
 __all__ = ["ParetoCurve", "fit_noise_level", "pareto_curve"]
 
@@ -94,7 +95,7 @@ class _Tracer:
             kappa = _checks.positive(kappa, "kappa")
         self._problem = regularized(A, b, ball(0), L, bounds, None, weights)
         self._y = self._problem.y_outward(self._problem.backend.zeros(self._problem.L.out_shape))
-        self._ball, self._driver, self._z = ball, driver, None
+        self._ball, self._driver, self._start = ball, driver, WarmStart()
         if (dual := self._bound(1.0).dual) is None:
             raise ValueError("a Pareto curve needs a ball whose weights are all above 0")
         self._dual = dual
@@ -103,17 +104,13 @@ class _Tracer:
     def at(self, tau: float, tol: float | None = None) -> _Point:
         problem = replace(self._problem, reg=self._bound(tau))
         driver = self._driver if tol is None else replace(self._driver, tol=tol)
-        if self.kappa == math.inf:
-            result = solve_unrelaxed(problem, "auto", driver, self._z)
-        else:
-            result = solve_relaxed(problem, self.kappa, "auto", driver)
-        self._problem, self._z = replace(problem, x0=result.x), result._multiplier
-
+        solution = solve(problem, Request("sr3", self.kappa), driver, self._start)
+        self._start, result = WarmStart(solution.x, z=solution.z), problem.presented(solution)
         phi, residual = (
             math.sqrt(2 * result.history["objective"][-1]),
             result.history["residual"][-1],
         )
-        lam, result = float(self._dual(self._z)[1]), problem.presented(result)
+        lam = float(self._dual(solution.z)[1])
         return _Point(
             tau, phi, residual, -lam / phi if phi else 0.0, lam, self._lower_bound(result), result
         )

@@ -8,7 +8,8 @@ import numpy as np
 from sr3gpu import _checks
 from sr3gpu._types import Array
 from sr3gpu.backends import backend_for, to_host
-from sr3gpu.operators import LinearOperator, as_operator
+from sr3gpu.operators import Operator, as_operator
+from sr3gpu.operators.adapters import Matrix
 
 MOST_ENTRIES = 10**8
 
@@ -38,9 +39,10 @@ def dense_vector(vector: Array, name: str, length: int) -> np.ndarray:
     return _checks.shaped(vector, name, (length,), "A calls for")
 
 
-def _dense(operator: LinearOperator, name: str) -> np.ndarray:
-    bound = operator._bind(backend_for(np.zeros(1)), name)
-    if (matrix := getattr(operator, "_matrix", None)) is not None:
+def _dense(operator: Operator, name: str) -> np.ndarray:
+    bound = operator.bound_to(backend_for(np.zeros(1)), name)
+    if isinstance(operator, Matrix):
+        matrix = operator.matrix
         return np.array(matrix.toarray() if hasattr(matrix, "toarray") else matrix, np.float64)
     transpose, unit = np.empty(operator.shape[::-1]), np.zeros(operator.in_shape)
     for index, column in enumerate(transpose):

@@ -93,8 +93,8 @@ def value_bounds(A: Any, b: Array, y: Array, tau: float, p: float = 1) -> ValueB
     r = b - A @ y
     if not (upper := float(np.linalg.norm(r))):
         return ValueBounds(0.0, 0.0, 0.0)
-    pull = float(np.linalg.norm(A.T @ r, math.inf if p == 1 else 1 / (1 - 1 / p)))
-    return ValueBounds(max(0.0, float(b @ r - tau * pull) / upper), upper, -pull / upper)
+    dual_norm = float(np.linalg.norm(A.T @ r, math.inf if p == 1 else 1 / (1 - 1 / p)))
+    return ValueBounds(max(0.0, float(b @ r - tau * dual_norm) / upper), upper, -dual_norm / upper)
 
 
 def _singular_values(sigma: np.ndarray, gamma: np.ndarray, p: int, kappa: float) -> np.ndarray:

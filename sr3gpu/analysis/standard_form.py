@@ -8,8 +8,7 @@ import numpy as np
 from sr3gpu._types import Array
 from sr3gpu.analysis.dense import dense_pair, dense_vector, rank_cutoff
 from sr3gpu.operators import LinearOperator, as_operator
-from sr3gpu.solvers.admm import admm
-from sr3gpu.solvers.fista import fista
+from sr3gpu.solvers.api import admm, fista
 from sr3gpu.solvers.result import Result
 
 

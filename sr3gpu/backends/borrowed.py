@@ -104,7 +104,7 @@ class MutableBorrowingBackend(BorrowingBackend):
 
     def __init__(self, like: Array, loan: Loan) -> None:
         super().__init__(like, loan)
-        self.look_every = loan.tuned.look_every
+        self.check_every = loan.tuned.check_every
 
     def empty(self, shape: Shape) -> Array:
         return self._loan.empty(shape)

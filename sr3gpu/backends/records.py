@@ -41,7 +41,7 @@ class Differences:
 
 
 class Denoising(NamedTuple):
-    """The constants of the steps in `solvers.denoiser`, where L is a gradient."""
+    """The constants of ADMM's steps on (c/2)‖x − anchor‖² − ⟨Aᵀp, x⟩ + TV(x), within any bounds."""
 
     along: Differences
     c: float
@@ -54,7 +54,8 @@ class Denoising(NamedTuple):
 
 
 Steps = Callable[[Array, Array, Array, list[Array], int], tuple[Array, list[Array]]]
-"""From the force, anchor, x, the splittings' states and a count, to the next x and states."""
+"""From Aᵀp, the anchor, x, the states u + (1 − α)y of TV and of any bounds, and a count, to the
+next x and states. All but the anchor may be overwritten."""
 
 
 @dataclass(frozen=True)

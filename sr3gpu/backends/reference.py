@@ -4,11 +4,9 @@ This is the path for any namespace, and the definition that tuned back ends are 
 """
 
 import contextlib
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 
-import array_api_compat
 import numpy as np
 
 from sr3gpu._types import Array, Map, Scalar, Shape
@@ -24,9 +22,10 @@ from sr3gpu.backends.records import (
     Steps,
     Threshold,
 )
+from sr3gpu.backends.storage import Storage
 
 
-class Backend:
+class Backend(Storage):
     """Primitives on arrays of one namespace, device and dtype.
 
     A primitive *may* store its result in `out`, so always use the value that it returns. That
@@ -35,14 +34,8 @@ class Backend:
     Nothing here waits for the device.
     """
 
-    look_every = 8
+    check_every = 8
     """Steps to queue before the host reads a scalar, which stalls a device."""
-
-    def __init__(self, like: Array) -> None:
-        self.xp = array_api_compat.array_namespace(like)
-        self.device = array_api_compat.device(like)
-        self.dtype = like.dtype
-        self.eps = float(self.xp.finfo(self.dtype).eps)
 
     def fused(self) -> AbstractContextManager[None]:
         """Within this, a device may put primitives off so as to run several in one launch. Other
@@ -52,75 +45,6 @@ class Backend:
     def unfused(self) -> AbstractContextManager[None]:
         """For code that may do so, as a user's may."""
         return contextlib.nullcontext()
-
-    # Storage
-
-    def zeros(self, shape: Shape) -> Array:
-        return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
-
-    def empty(self, shape: Shape) -> Array:
-        return self.xp.empty(shape, dtype=self.dtype, device=self.device)
-
-    def scalar(self, value: float) -> Scalar:
-        return self.xp.full((), value, dtype=self.dtype, device=self.device)
-
-    def as_array(self, scalar: Scalar) -> Array:
-        """A scalar as a user gets it. Inside, it need only work with operators and with `xp`."""
-        return scalar
-
-    def from_host(self, array: np.ndarray) -> Array:
-        rounded = array.astype(
-            np.float32 if self.dtype == self.xp.float32 else np.float64, order="C"
-        )
-        return self.xp.asarray(rounded, device=self.device)
-
-    def contiguous(self, array: Array) -> Array:
-        """`array` in this dtype, and in the layout that the other primitives need."""
-        return self.xp.astype(array, self.dtype, copy=False)
-
-    def copy(self, x: Array, out: Array) -> Array:
-        """A copy of `x`, whatever its layout and real dtype."""
-        return self.xp.astype(x, self.dtype, copy=True)
-
-    def fresh(self, x: Array) -> Array:
-        """A new array of this precision, real or complex as `x` is."""
-        if self.xp.isdtype(x.dtype, "real floating"):
-            return self.copy(x, self.empty(x.shape))
-        return self.as_complex(self.as_parts(x, self.empty((2, *x.shape))))
-
-    def as_parts(self, z: Array, out: Array) -> Array:
-        """The real and imaginary parts of any array, along a new first axis."""
-        xp = self.xp
-        is_real = xp.isdtype(z.dtype, "real floating")
-        return self.copy(
-            xp.stack([z, xp.zeros_like(z)] if is_real else [xp.real(z), xp.imag(z)]), out
-        )
-
-    def as_complex(self, parts: Array) -> Array:
-        """The inverse of that, in a new array."""
-        return parts[0, ...] + 1j * parts[1, ...]
-
-    def with_corner(self, x: Array, corner: Array) -> Array:
-        """`x`, which may be overwritten, with that as its first entries along each axis."""
-        for axis in range(x.ndim):
-            rest = (*map(slice, x.shape[:axis]), slice(corner.shape[axis], None))
-            if corner.shape[axis] < x.shape[axis]:
-                beside = x[(*rest, *map(slice, corner.shape[axis + 1 :]))]
-                corner = self.xp.concat([corner, beside], axis=axis)
-        return corner
-
-    def split(self, flat: Array, shapes: Sequence[Shape]) -> list[Array]:
-        """Consecutive shaped views of a vector."""
-        parts, start = [], 0
-        for shape in shapes:
-            stop = start + math.prod(shape)
-            parts.append(self.xp.reshape(flat[start:stop], shape))
-            start = stop
-        return parts
-
-    def join(self, parts: Sequence[Array], out: Array) -> Array:
-        """The vector of `parts`, each computed with its view from ``split(out)`` as output."""
-        return self.xp.concat([self.xp.reshape(part, (-1,)) for part in parts])
 
     # Scalars
 
@@ -217,8 +141,11 @@ class Backend:
 
         It is the smaller root of a quadratic, in whichever form does not cancel.
         """
-        xp, pull = self.xp, step * strengths
-        total, spread = counts + v + pull, xp.sqrt((counts - v - pull) ** 2 + 4 * pull * counts)
+        xp, weight = self.xp, step * strengths
+        total, spread = (
+            counts + v + weight,
+            xp.sqrt((counts - v - weight) ** 2 + 4 * weight * counts),
+        )
         return xp.where(total > 0, self.ratio(2 * v * counts, total + spread), (total - spread) / 2)
 
     def ball_threshold(self, v: Array, radius: float, guess: Threshold | None) -> Threshold:
@@ -410,9 +337,30 @@ class Backend:
         apply = self.cosine_filter(gains, shape)
         return lambda x, scratch: self.dot(x, apply(x, scratch))
 
-    def denoising_steps(self, gains: Array, shape: Shape, terms: Denoising) -> Steps | None:
-        """A quicker form of the loop in `solvers.denoiser`, which is the reference, or None."""
-        return None
+    def denoising_steps(self, gains: Array, shape: Shape, k: Denoising) -> Steps:
+        """ADMM for total variation, whose x-step is the `cosine_filter` of those gains."""
+        solve, Lx = self.cosine_filter(gains, shape), self.empty((len(k.along.axes), *shape))
+        g, y = self.empty(shape), self.empty(shape)
+
+        def run(
+            At_p: Array, anchor: Array, x: Array, states: list[Array], steps: int
+        ) -> tuple[Array, list[Array]]:
+            linear, (state, *bound_state) = self.axpby(1, At_p, k.c, anchor, At_p), states
+            for _ in range(steps):
+                gradient = self.gradient(x, k.along, Lx)
+                gap, state = self.reflect(gradient, state, k.alpha, k.clamp, k.share)
+                Lt_gap = self.gradient_adjoint(gap, k.along, g)
+                total = self.combine(1, linear, -k.c, x, -k.rho, Lt_gap, g)
+                if k.bounds:
+                    target = self.axpby(1, bound_state[0], k.alpha, x, bound_state[0])
+                    clipped = self.clip(target, *k.bounds, y)
+                    total = self.combine(1, total, -k.mu, x, -k.mu, target, g)
+                    total = self.axpby(1, total, 2 * k.mu, clipped, g)
+                    bound_state = [self.axpby(1, target, -k.alpha, clipped, target)]
+                x = self.axpby(1, x, 1, solve(total, g), x)
+            return x, [state, *bound_state]
+
+        return run
 
     def convolve_rows(self, x: Array, gains: Array) -> Array:
         """Each row, padded with zeros to an even length, with its real FFT times `gains`."""

@@ -1,19 +1,13 @@
 """Joseph's projector and its adjoint in the Array API. Both are gathers."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from sr3gpu._types import Array, Map
 from sr3gpu.backends.rays import FanRays, Rays
-
-if TYPE_CHECKING:
-    from sr3gpu.backends.reference import Backend
+from sr3gpu.backends.storage import Storage
 
 
-def projector(backend: Backend, rays: Rays) -> Map:
+def projector(backend: Storage, rays: Rays) -> Map:
     """Each ray sums the image lines that it crosses, interpolated at the crossings."""
     xp = backend.xp
     if isinstance(rays, FanRays):
@@ -43,7 +37,7 @@ def projector(backend: Backend, rays: Rays) -> Map:
     return project
 
 
-def backprojector(backend: Backend, rays: Rays) -> Map:
+def backprojector(backend: Storage, rays: Rays) -> Map:
     """Each pixel sums its nearest rays of every view under a triangle."""
     xp, (rows, columns) = backend.xp, rays.image_shape
     if isinstance(rays, FanRays):
@@ -76,11 +70,11 @@ def backprojector(backend: Backend, rays: Rays) -> Map:
     return backproject
 
 
-def _outer_sum(backend: Backend, down: np.ndarray, across: np.ndarray) -> Array:
+def _outer_sum(backend: Storage, down: np.ndarray, across: np.ndarray) -> Array:
     return backend.from_host(down[:, None]) + backend.from_host(across[None, :])
 
 
-def _read(backend: Backend, lines: Array, places: Array) -> Array:
+def _read(backend: Storage, lines: Array, places: Array) -> Array:
     """``lines[i, places[i, k]]``, and 0 outside the line. A single line serves every i."""
     xp, (count, width) = backend.xp, lines.shape
     inside = (places >= 0) & (places < width)

@@ -1,17 +1,12 @@
 """A slab's projector from those of its slices. It defines what the tuned ones must return."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from sr3gpu._types import Array, Map, Shape
-
-if TYPE_CHECKING:
-    from sr3gpu.backends.reference import Backend
+from sr3gpu.backends.storage import Storage
 
 
-def project_each(backend: Backend, projectors: Sequence[Map], sinogram_shape: Shape) -> Map:
+def project_each(backend: Storage, projectors: Sequence[Map], sinogram_shape: Shape) -> Map:
     """From (slice, row, column) to (view, slice, detector)."""
 
     def project(volume: Array, out: Array) -> Array:
@@ -24,7 +19,7 @@ def project_each(backend: Backend, projectors: Sequence[Map], sinogram_shape: Sh
     return project
 
 
-def backproject_each(backend: Backend, backprojectors: Sequence[Map], image_shape: Shape) -> Map:
+def backproject_each(backend: Storage, backprojectors: Sequence[Map], image_shape: Shape) -> Map:
     def backproject(stack: Array, out: Array) -> Array:
         sinograms = (backend.contiguous(stack[:, k, :]) for k in range(len(backprojectors)))
         images = [

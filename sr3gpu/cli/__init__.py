@@ -11,8 +11,8 @@ import sr3gpu
 from sr3gpu.cli.demo import demo
 from sr3gpu.cli.doctor import doctor
 from sr3gpu.cli.info import info
-from sr3gpu.cli.recon import recon
-from sr3gpu.cli.wording import allow_any_encoding, say
+from sr3gpu.cli.recon import recon, say
+from sr3gpu.cli.wording import allow_any_encoding
 from sr3gpu.tomo.volume.job import IncompleteVolume
 
 

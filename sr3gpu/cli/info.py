@@ -9,8 +9,9 @@ import numpy as np
 
 from sr3gpu import tomo
 from sr3gpu.cli.options import scan_options, take_scan
+from sr3gpu.cli.recon import recon
 from sr3gpu.cli.wording import with_flags
-from sr3gpu.tomo.planning.settings import Settings, checked_grid
+from sr3gpu.tomo.volume.planning.settings import Settings, checked_grid
 
 _LARGEST_ROW_TO_SURVEY = 10**8  # values
 
@@ -21,13 +22,14 @@ def info(**options: Any) -> None:
     """Show what was found in SCAN, and how it will be read."""
     scan = take_scan(options)
     for label, text in itertools.chain(scan.describe(), _inferred(scan)):
-        click.echo(with_flags(f"{label:<13}{text}"))
+        click.echo(with_flags(f"{label:<13}{text}", recon))
 
 
 def _inferred(scan: tomo.Scan) -> Iterator[tuple[str, str]]:
-    from sr3gpu.tomo.planning import cautions, survey
-    from sr3gpu.tomo.planning.locating import Locator
+    from sr3gpu.tomo.checking.setup import warn_of_the_setup
     from sr3gpu.tomo.volume import resources
+    from sr3gpu.tomo.volume.planning import survey
+    from sr3gpu.tomo.volume.planning.locating import Locator
 
     if scan.shape[0] * scan.shape[2] > _LARGEST_ROW_TO_SURVEY:
         return
@@ -40,7 +42,7 @@ def _inferred(scan: tomo.Scan) -> Iterator[tuple[str, str]]:
     yield (
         "Masked",
         (
-            f"{np.count_nonzero(sample.weights == 0)} values in {len(sample.rows)} sampled rows, "
+            f"{np.count_nonzero(sample.weights == 0)} values in {len(sample.slices)} sampled rows, "
             f"with {sample.zingers} in zingers and {len(sample.bad_views)} bad frames"
         ),
     )
@@ -50,4 +52,4 @@ def _inferred(scan: tomo.Scan) -> Iterator[tuple[str, str]]:
     yield "Image", f"{plan.size}², pixel size {settings.pixel_size:g}"
     gibibytes = resources.slice_bytes(scan, settings, plan.grid, "cpu") / 2**30
     yield "Memory", f"up to {gibibytes:.2f} GiB for each slice in progress"
-    cautions.warn_of_the_setup(scan, settings.rows)
+    warn_of_the_setup(scan, settings.slices)

@@ -7,12 +7,10 @@ import click
 from sr3gpu import tomo
 from sr3gpu.backends.devices import DEVICES
 from sr3gpu.cli.options import Number, Rows, Tilt, scan_options, take_scan
-from sr3gpu.cli.wording import say
+from sr3gpu.cli.wording import with_flags
 from sr3gpu.tomo.alignment import DIRECTIONS
+from sr3gpu.tomo.choosing.chooser import ACROSS_SLICES, EDGES, METHODS, RULES
 from sr3gpu.tomo.corrections import OUTLIERS, RINGS, SWITCH
-from sr3gpu.tomo.lam import RULES
-from sr3gpu.tomo.priors import ACROSS_SLICES, EDGES
-from sr3gpu.tomo.reconstruction import METHODS
 
 
 def _choice(flag: str, options: tuple[str, ...], explanation: str | None = None) -> Any:
@@ -71,3 +69,7 @@ def _choice(flag: str, options: tuple[str, ...], explanation: str | None = None)
 def recon(**options: Any) -> None:
     """Reconstruct SCAN, and write a .png preview and a .json report beside the output."""
     tomo.reconstruct_volume(take_scan(options), progress=say, **options)
+
+
+def say(message: str) -> None:
+    click.echo(with_flags(message, recon), err=True)

@@ -20,11 +20,9 @@ _PLAIN = {
 }
 
 
-def with_flags(message: str) -> str:
+def with_flags(message: str, command: click.Command) -> str:
     """The library names a keyword as `rows` or `pad='off'`, which becomes --rows or --pad off."""
-    from sr3gpu.cli.recon import recon
-
-    flags = {option.name: max(option.opts, key=len) for option in recon.params}
+    flags = {option.name: max(option.opts, key=len) for option in command.params}
 
     def spelt(match: re.Match[str]) -> str:
         if match[1] not in flags:
@@ -32,10 +30,6 @@ def with_flags(message: str) -> str:
         return flags[match[1]] + ("" if match[2] in (None, "True") else " " + match[2].strip("'"))
 
     return _KEYWORD.sub(spelt, message)
-
-
-def say(message: str) -> None:
-    click.echo(with_flags(message), err=True)
 
 
 def allow_any_encoding() -> None:

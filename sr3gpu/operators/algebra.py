@@ -13,25 +13,15 @@ from sr3gpu._types import Array, Shape
 from sr3gpu.backends import Backend
 from sr3gpu.operators import bound
 from sr3gpu.operators.adapters import as_operator
-from sr3gpu.operators.base import LinearOperator
 from sr3gpu.operators.bound import BoundOperator
+from sr3gpu.operators.core import Operator
 from sr3gpu.operators.functions import Function
+from sr3gpu.operators.kinds import is_real
 
 _Pair = tuple[Function, Function]
 
 
-def stack(operators: Sequence[Any]) -> LinearOperator:
-    """Operators on the same x, one above the other.
-
-    The output has shape ``(len(operators), *out_shape)`` if they agree in that, and is otherwise
-    flat. To put them side by side, stack their adjoints and take the adjoint of that.
-    """
-    if not isinstance(operators, list | tuple) or not operators:
-        raise TypeError("operators must be a list of one or more matrices or operators")
-    return _Stack([as_operator(part, "each of operators") for part in operators])
-
-
-def multiple(factor: Any, operator: LinearOperator) -> LinearOperator:
+def multiple(factor: Any, operator: Operator) -> Operator:
     if not isinstance(factor, numbers.Complex) and getattr(factor, "shape", None) != ():
         raise TypeError(
             f"an operator can only be multiplied by a number, not by {type(factor).__name__}: "
@@ -39,16 +29,46 @@ def multiple(factor: Any, operator: LinearOperator) -> LinearOperator:
         )
     if not cmath.isfinite(factor := complex(factor)):
         raise ValueError("an operator's factor must be finite")
-    return _Multiple(factor if factor.imag else factor.real, operator)
+    return Multiple(factor if factor.imag else factor.real, operator)
 
 
-def total(first: LinearOperator, sign: int, second: Any) -> LinearOperator:
+def total(first: Operator, sign: int, second: Any) -> Operator:
     second = as_operator(second, "a term")
-    return _Sum(first, second if sign > 0 else -second)
+    return Sum(first, second if sign > 0 else Multiple(-1.0, second))
 
 
-def product(left: Any, right: Any) -> LinearOperator:
-    return _Product(as_operator(left, "a factor"), as_operator(right, "a factor"))
+def product(left: Any, right: Any) -> Operator:
+    return Product(as_operator(left, "a factor"), as_operator(right, "a factor"))
+
+
+def on_columns(operator: Operator, count: int) -> Operator:
+    """The same for each index along a new last axis."""
+    shape = *operator.in_shape, count
+    variant = operator.variant_for(shape, is_adjoint=False)
+    is_right = variant and variant.out_shape == (*operator.out_shape, count)
+    return variant if variant and is_right else _OnColumns(operator, count)
+
+
+def taking(operator: Operator, shape: Shape, is_adjoint: bool) -> Operator:
+    """That operator, or one like it that suits an operand of that shape."""
+    own = operator.out_shape if is_adjoint else operator.in_shape
+    if len(shape) < 2 or _checks.shapes_fit(shape, own) or 0 in shape:
+        return operator
+    if variant := operator.variant_for(shape, is_adjoint):
+        return variant
+    return _OnColumns(operator, shape[-1]) if _checks.shapes_fit(shape[:-1], own) else operator
+
+
+def fitted(
+    operator: Operator, array: Array, name: str, source: str, is_adjoint: bool
+) -> tuple[Operator, Array]:
+    """The operator for that operand, which may be several, and the operand in its shape."""
+    given, own = tuple(array.shape), operator.out_shape if is_adjoint else operator.in_shape
+    operator = taking(operator, given, is_adjoint)
+    wanted = operator.out_shape if is_adjoint else operator.in_shape
+    if wanted == (*own, *given[-1:]) != given:  # each is flat
+        array = _checks.shaped(array, name, (math.prod(wanted),), source)
+    return operator, _checks.shaped(array, name, wanted, source)
 
 
 def _common(shapes: Sequence[Shape], problem: str) -> Shape:
@@ -59,16 +79,16 @@ def _common(shapes: Sequence[Shape], problem: str) -> Shape:
     return shape
 
 
-class _Composite(LinearOperator):
-    def __init__(self, parts: Sequence[LinearOperator], in_shape: Shape, out_shape: Shape) -> None:
+class _Composite(Operator):
+    def __init__(self, parts: Sequence[Operator], in_shape: Shape, out_shape: Shape) -> None:
         self._parts, self.in_shape, self.out_shape = parts, in_shape, out_shape
-        self._is_real = all(part._is_real for part in parts)
+        self.is_known_real = all(part.is_known_real for part in parts)
 
-    def _functions(self, backend: Backend, name: str) -> _Pair:
+    def functions_on(self, backend: Backend, name: str) -> _Pair:
         reshape = backend.xp.reshape
 
-        def of_any_shape(part: LinearOperator) -> _Pair:
-            forward, adjoint = part._functions(backend, name)
+        def of_any_shape(part: Operator) -> _Pair:
+            forward, adjoint = part.functions_on(backend, name)
             return (
                 lambda x: forward(reshape(x, part.in_shape)),
                 lambda r: adjoint(reshape(r, part.out_shape)),
@@ -80,16 +100,14 @@ class _Composite(LinearOperator):
             lambda r: reshape(adjoint(r), self.in_shape),
         )
 
-    def _bind(self, backend: Backend, name: str) -> BoundOperator:
+    def bound_to(self, backend: Backend, name: str) -> BoundOperator:
         """A real whole may have complex parts, as Fᴴ·F does."""
-        from sr3gpu.operators.kinds import is_real
-
-        if self._is_real or (
+        if self.is_known_real or (
             self._has_real_factors and all(is_real(part, backend, name) for part in self._parts)
         ):
-            whole = self._bound(*(part._bind(backend, name) for part in self._parts))
+            whole = self._bound(*(part.bound_to(backend, name) for part in self._parts))
             return whole.on_shape(self.in_shape).into_shape(self.out_shape)
-        return super()._bind(backend, name)
+        return super().bound_to(backend, name)
 
     _has_real_factors = True
 
@@ -100,11 +118,11 @@ class _Composite(LinearOperator):
         raise NotImplementedError
 
 
-class _Multiple(_Composite):
-    def __init__(self, factor: complex, operator: LinearOperator) -> None:
+class Multiple(_Composite):
+    def __init__(self, factor: complex, operator: Operator) -> None:
         super().__init__([operator], operator.in_shape, operator.out_shape)
         self._factor, self._has_real_factors = factor, not factor.imag
-        self._is_real &= self._has_real_factors
+        self.is_known_real &= self._has_real_factors
 
     def _combined(self, backend: Backend, *parts: _Pair) -> _Pair:
         (forward, adjoint), factor = parts[0], self._factor
@@ -114,8 +132,8 @@ class _Multiple(_Composite):
         return parts[0].scaled(self._factor.real)
 
 
-class _Sum(_Composite):
-    def __init__(self, *terms: LinearOperator) -> None:
+class Sum(_Composite):
+    def __init__(self, *terms: Operator) -> None:
         in_shape = _common([term.in_shape for term in terms], "the terms of a sum take")
         out_shape = _common([term.out_shape for term in terms], "the terms of a sum return")
         super().__init__(terms, in_shape, out_shape)
@@ -132,8 +150,8 @@ class _Sum(_Composite):
         return first.plus(second)
 
 
-class _Product(_Composite):
-    def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
+class Product(_Composite):
+    def __init__(self, left: Operator, right: Operator) -> None:
         _common([left.in_shape, right.out_shape], "the factors of a product meet with")
         super().__init__([left, right], right.in_shape, left.out_shape)
 
@@ -147,8 +165,8 @@ class _Product(_Composite):
         return left.after(right.into_shape(left.in_shape))
 
 
-class _Stack(_Composite):
-    def __init__(self, parts: Sequence[LinearOperator]) -> None:
+class Stack(_Composite):
+    def __init__(self, parts: Sequence[Operator]) -> None:
         shapes = [part.out_shape for part in parts]
         out_shape = (
             (len(parts), *shapes[0]) if len(set(shapes)) == 1 else (sum(map(math.prod, shapes)),)
@@ -169,10 +187,8 @@ class _Stack(_Composite):
         return bound.stack([part.on_shape(self.in_shape) for part in parts], [1] * len(parts))
 
 
-class OnColumns(_Composite):
-    """The same operator for each index along a last axis."""
-
-    def __init__(self, operator: LinearOperator, count: int) -> None:
+class _OnColumns(_Composite):
+    def __init__(self, operator: Operator, count: int) -> None:
         super().__init__([operator], (*operator.in_shape, count), (*operator.out_shape, count))
 
     def _combined(self, backend: Backend, *parts: _Pair) -> _Pair:

@@ -94,12 +94,8 @@ class BoundOperator:
         return replace(plain, symbol=self.symbol, gain=self.gain)
 
     def scaled(self, factor: float) -> BoundOperator:
-        scale, symbol, squares, along = (
-            self.backend.scale,
-            self.symbol,
-            self.column_squares,
-            self.differences,
-        )
+        scale, symbol, squares = self.backend.scale, self.symbol, self.column_squares
+        along = self.differences
         return replace(
             self,
             forward=lambda x, out: scale(factor, self.forward(x, out), out),
@@ -138,12 +134,8 @@ class BoundOperator:
 
     def for_each(self, count: int, axis: int) -> BoundOperator:
         """For each part along a new first axis (0), or each column along a last one (−1)."""
-        backend, xp, symbol, squares = (
-            self.backend,
-            self.backend.xp,
-            self.symbol,
-            self.column_squares,
-        )
+        backend, xp = self.backend, self.backend.xp
+        symbol, squares = self.symbol, self.column_squares
 
         def wider(shape: Shape) -> Shape:
             return (*shape, count) if axis else (count, *shape)
@@ -207,15 +199,8 @@ class BoundOperator:
 
 
 def identity(backend: Backend, shape: Shape) -> BoundOperator:
-    return BoundOperator(
-        backend,
-        backend.copy,
-        backend.copy,
-        shape,
-        shape,
-        lambda lengths: backend.scalar(1),
-        gain=1.0,
-    )
+    copy = backend.copy
+    return BoundOperator(backend, copy, copy, shape, shape, lambda _: backend.scalar(1), gain=1.0)
 
 
 def stack(parts: Sequence[BoundOperator], weights: Sequence[float]) -> BoundOperator:

@@ -8,8 +8,8 @@ from sr3gpu import _checks
 from sr3gpu._types import Array, Shape
 from sr3gpu.backends import Backend
 from sr3gpu.backends.records import Differences
-from sr3gpu.operators.base import BuiltInOperator
 from sr3gpu.operators.bound import BoundOperator
+from sr3gpu.operators.linear import BuiltInOperator
 
 
 class Gradient(BuiltInOperator):
@@ -37,7 +37,7 @@ class Gradient(BuiltInOperator):
         self.spacing = tuple(_checks.positive(step, "spacing") for step in given)
         super().__init__(shape, (len(self.axes), *shape))
 
-    def _bind(self, backend: Backend, name: str) -> BoundOperator:
+    def bound_to(self, backend: Backend, name: str) -> BoundOperator:
         along = Differences(self.axes, tuple(1 / step for step in self.spacing))
 
         def symbol(lengths: Shape) -> Array:

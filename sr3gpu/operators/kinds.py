@@ -10,8 +10,8 @@ from typing import NamedTuple
 from sr3gpu import _checks
 from sr3gpu._types import Array, Map, Shape
 from sr3gpu.backends import Backend
-from sr3gpu.operators.base import LinearOperator
 from sr3gpu.operators.bound import BoundOperator
+from sr3gpu.operators.core import Operator, Transpose
 from sr3gpu.operators.functions import Function
 
 
@@ -37,34 +37,36 @@ def outward(backend: Backend, array: Array, is_complex: bool) -> Array:
     return backend.as_complex(array) if is_complex else array
 
 
-def kinds_for_x(operator: LinearOperator, backend: Backend, name: str, is_complex: bool) -> Kinds:
+def kinds_for_x(operator: Operator, backend: Backend, name: str, is_complex: bool) -> Kinds:
     """Someone else's operator is asked, with a product."""
-    if operator._is_real:
+    if operator.is_known_real:
         return Kinds(is_complex, is_complex)
     probe = outward(
         backend, backend.zeros(parts_shape(operator.in_shape, is_complex)) + 1, is_complex
     )
-    return Kinds(is_complex, _checks.is_complex(operator._functions(backend, name)[0](probe)))
+    return Kinds(is_complex, _checks.is_complex(operator.functions_on(backend, name)[0](probe)))
 
 
 def kinds_for_data(
-    operator: LinearOperator, backend: Backend, name: str, is_complex: bool, real_x: bool
+    operator: Operator, backend: Backend, name: str, is_complex: bool, real_x: bool
 ) -> Kinds:
     """x is complex if the adjoint makes it so, unless it must be real."""
-    if not kinds_for_x(operator.T, backend, name, is_complex).image:
+    if not kinds_for_x(Transpose(operator), backend, name, is_complex).image:
         return Kinds(False, is_complex)
     return Kinds(not real_x, is_complex or kinds_for_x(operator, backend, name, not real_x).image)
 
 
-def is_real(operator: LinearOperator, backend: Backend, name: str) -> bool:
-    return not any(kinds_for_x(A, backend, name, False).image for A in (operator, operator.T))
+def is_real(operator: Operator, backend: Backend, name: str) -> bool:
+    return not any(
+        kinds_for_x(A, backend, name, False).image for A in (operator, Transpose(operator))
+    )
 
 
-def bind(operator: LinearOperator, backend: Backend, name: str, kinds: Kinds) -> BoundOperator:
-    if operator._is_real and kinds.x and kinds.image:
-        return operator._bind(backend, name).for_each(2, axis=0)
+def bind(operator: Operator, backend: Backend, name: str, kinds: Kinds) -> BoundOperator:
+    if operator.is_known_real and kinds.x and kinds.image:
+        return operator.bound_to(backend, name).for_each(2, axis=0)
     if not kinds.x and not kinds.image:
-        return operator._bind(backend, name)
+        return operator.bound_to(backend, name)
 
     def on_parts(function: Function, takes_complex: bool, gives_complex: bool) -> Map:
         def apply(x: Array, out: Array) -> Array:
@@ -76,7 +78,7 @@ def bind(operator: LinearOperator, backend: Backend, name: str, kinds: Kinds) ->
 
         return apply
 
-    forward, adjoint = operator._functions(backend, name)
+    forward, adjoint = operator.functions_on(backend, name)
     return BoundOperator(
         backend,
         on_parts(forward, kinds.x, kinds.image),

@@ -7,7 +7,7 @@ import numpy as np
 from sr3gpu import _checks
 from sr3gpu._types import Array, Shape
 from sr3gpu.backends import Backend, backend_for, on_input_device
-from sr3gpu.operators.adapters import as_operator
+from sr3gpu.operators.adapters import Matrix, as_operator
 from sr3gpu.operators.kinds import bind, kinds_for_data, kinds_for_x
 
 
@@ -29,7 +29,7 @@ def check_adjoint(A: Any, *, like: Array | None = None, tol: float | None = None
     operator = as_operator(A, "A")
     tol = 1e-3 if tol is None else _checks.nonnegative(tol, "tol")
     if like is None:
-        like = getattr(operator, "_entries", np.zeros(1))
+        like = operator.entries if isinstance(operator, Matrix) else np.zeros(1)
     backend = backend_for(like := _checks.number_array(like, "like"))
     kind = kinds_for_data(operator, backend, "A", _checks.is_complex(like), real_x=False)
     if not kind.image and kinds_for_x(operator, backend, "A", kind.x).image:

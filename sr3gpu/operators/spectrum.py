@@ -21,10 +21,7 @@ class Spectrum:
     largest: float  # ‖A‖, roughly
     typical: float  # the root mean square of the singular values, and of the columns' norms
     units: Array | None = None  # see `column_units`
-    seen: Array | None = (
-        None  # if some columns are 0: 0 for those, and a constant of mean 1 elsewhere
-    )
-
+    seen: Array | None = None  # if some columns are 0: 0 there, and constant with a mean of 1
     is_tight: bool = False  # every singular value is 0 or `largest`, as for samples of an FFT
 
     @property

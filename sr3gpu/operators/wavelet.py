@@ -8,8 +8,8 @@ import numpy as np
 from sr3gpu import _checks
 from sr3gpu._types import Array, Map, Shape
 from sr3gpu.backends import Backend
-from sr3gpu.operators.base import BuiltInOperator
 from sr3gpu.operators.bound import BoundOperator
+from sr3gpu.operators.linear import BuiltInOperator
 
 _MOST_MOMENTS = 10  # beyond which the filter's roots are not found to full precision
 
@@ -43,7 +43,7 @@ class Wavelet(BuiltInOperator):
         self._levels = [(given or usual[axis]) * (axis in axes) for axis in range(len(shape))]
         self._filter = _low_pass(moments)
 
-    def _bind(self, backend: Backend, name: str) -> BoundOperator:
+    def bound_to(self, backend: Backend, name: str) -> BoundOperator:
         shape, one = self.in_shape, backend.scalar(1)
         forward, inverse = _transforms(backend, shape, self._levels, self._filter)
         return BoundOperator(backend, forward, inverse, shape, shape, lambda lengths: one, gain=1.0)

@@ -9,7 +9,7 @@ from sr3gpu import _checks
 from sr3gpu._types import Array, Map, Scalar, Shape
 from sr3gpu.backends import Backend, on_input_device
 from sr3gpu.backends.records import Threshold
-from sr3gpu.regularizers.base import Regularizer, group_axis
+from sr3gpu.regularizers.base import Regularizer, group_axis, weights_for
 from sr3gpu.regularizers.bound import BoundRegularizer, largest_size
 from sr3gpu.regularizers.combining import only_where
 from sr3gpu.regularizers.units import Prox, with_units
@@ -30,7 +30,7 @@ class Ball(Regularizer):
             weights = on_input_device(_checks.nonnegative_array)(self.weights, "weights")
             object.__setattr__(self, "weights", weights)
 
-    def _value(self, backend: Backend, reg: BoundRegularizer, y: Array) -> Scalar:
+    def reported_value(self, backend: Backend, reg: BoundRegularizer, y: Array) -> Scalar:
         """0 inside the ball, give or take rounding, and infinity outside it."""
         if reg.outside:
             inside = reg.outside(y) <= 64 * backend.eps
@@ -38,13 +38,13 @@ class Ball(Regularizer):
             inside = backend.distance(y, reg.prox(y, 1.0, backend.empty(y.shape))) == 0
         return backend.select(inside, backend.scalar(0), backend.scalar(math.inf))
 
-    def _on_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+    def bound_to_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
         """Weights are a change of units."""
         xp, reg = backend.xp, self._unweighted(backend, shape)
         if self.weights is None:
             return reg
         assert reg.in_units is not None
-        weights = self._weights(backend, self.weights, "weights", shape)
+        weights = weights_for(self, backend, self.weights, "weights", shape)
         _, reg = reg.in_units(1 / xp.where(held := weights > 0, weights, backend.scalar(1)))
         return (
             reg if bool(xp.all(held)) else only_where(reg, backend, xp.astype(held, backend.dtype))
@@ -116,7 +116,7 @@ class L21Ball(_SumOfSizes):
         super().__post_init__()
         object.__setattr__(self, "axis", _checks.integer(self.axis, "axis"))
 
-    def _group_axes(self, shape: Shape) -> tuple[int, ...]:
+    def grouping_axes(self, shape: Shape) -> tuple[int, ...]:
         return group_axis(self, self.axis, shape)
 
 
@@ -140,9 +140,9 @@ class L2Ball(Ball):
         xp, squares, zero = backend.xp, units * units, backend.scalar(0)
 
         def project(v: Array, out: Array) -> Array:
-            pulls, theta = v * units / self.tau, zero
+            numerators, theta = v * units / self.tau, zero
             for _ in range(_SECULAR_STEPS):
-                y = pulls / (squares + theta)
+                y = numerators / (squares + theta)
                 length = backend.norm(y)
                 y = y * backend.ratio(1, length)
                 slope = backend.dot(y, y / (squares + theta))

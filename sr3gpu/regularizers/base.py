@@ -16,7 +16,7 @@ class Regularizer(ABC):
     def __call__(self, y: Array) -> Scalar:
         """R(y)."""
         backend, reg, y, _ = self._prepared(y, "y")
-        return backend.as_array(self._value(backend, reg, y))
+        return backend.as_array(self.reported_value(backend, reg, y))
 
     @on_input_device
     def prox(self, v: Array, step: float = 1.0) -> Array:
@@ -25,7 +25,7 @@ class Regularizer(ABC):
         y = reg.prox(v, _checks.nonnegative(step, "step"), backend.empty(v.shape))
         return outward(backend, y, is_complex)
 
-    def _value(self, backend: Backend, reg: BoundRegularizer, y: Array) -> Scalar:
+    def reported_value(self, backend: Backend, reg: BoundRegularizer, y: Array) -> Scalar:
         return reg.value(y)
 
     def _prepared(self, array: Array, name: str) -> tuple[Backend, BoundRegularizer, Array, bool]:
@@ -33,31 +33,24 @@ class Regularizer(ABC):
         if array.ndim == 0 or 0 in array.shape:
             raise ValueError(f"{name} must have an axis and an entry, but has shape {array.shape}")
         backend, is_complex = backend_for(array), _checks.is_complex(array)
-        reg = self._bind(backend, tuple(array.shape), is_complex)
+        reg = self.bound_to(backend, tuple(array.shape), is_complex)
         return backend, reg, inward(backend, array, is_complex), is_complex
 
-    def _bind(self, backend: Backend, shape: Shape, is_complex: bool = False) -> BoundRegularizer:
+    def bound_to(
+        self, backend: Backend, shape: Shape, is_complex: bool = False
+    ) -> BoundRegularizer:
         """`shape` is that of y as a user sees it."""
-        axes = self._group_axes(shape)
-        reg = self._on_sizes(backend, sizes_shape(shape, axes))
+        axes = self.grouping_axes(shape)
+        reg = self.bound_to_sizes(backend, sizes_shape(shape, axes))
         axes = (0, *(axis + 1 for axis in axes)) if is_complex else axes
         return on_groups(reg, backend, parts_shape(shape, is_complex), axes) if axes else reg
 
-    def _group_axes(self, shape: Shape) -> tuple[int, ...]:
+    def grouping_axes(self, shape: Shape) -> tuple[int, ...]:
         return ()
 
     @abstractmethod
-    def _on_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+    def bound_to_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
         """For a real array with no groups."""
-
-    def _weights(self, backend: Backend, given: Array, name: str, shape: Shape) -> Array:
-        """One for each size. Those for groups may have an axis of length 1 in the groups' place."""
-        _checks.same_place(given, name, backend.xp, backend.device)
-        axis = getattr(self, "axis", None)
-        if axis is not None and given.ndim == len(shape) + 1 and given.shape[axis] == 1:
-            given = backend.xp.squeeze(given, axis)
-        target = "y" if axis is None else "the array of the groups' norms"
-        return backend.copy(_checks.spread(given, name, shape, target), backend.empty(shape))
 
 
 def group_axis(reg: Regularizer, axis: int, shape: Shape) -> tuple[int, ...]:
@@ -68,3 +61,13 @@ def group_axis(reg: Regularizer, axis: int, shape: Shape) -> tuple[int, ...]:
             "one group. Give L an output of shape (members, groups), as Gradient has, or use L1"
         )
     return axes
+
+
+def weights_for(reg: Regularizer, backend: Backend, given: Array, name: str, shape: Shape) -> Array:
+    """One for each size. Those for groups may have an axis of length 1 in the groups' place."""
+    _checks.same_place(given, name, backend.xp, backend.device)
+    axis = getattr(reg, "axis", None)
+    if axis is not None and given.ndim == len(shape) + 1 and given.shape[axis] == 1:
+        given = backend.xp.squeeze(given, axis)
+    target = "y" if axis is None else "the array of the groups' norms"
+    return backend.copy(_checks.spread(given, name, shape, target), backend.empty(shape))

@@ -26,7 +26,7 @@ class BoundRegularizer:
     outside: Callable[[Array], Scalar] | None = None
     """For a constraint, how far y is beyond it, relative to its radius."""
     weights: Array | None = None
-    """The most that R can pull on each entry, if that varies."""
+    """A bound on each entry of any subgradient, if that varies."""
     in_units: Callable[[Array], "tuple[Array, BoundRegularizer]"] | None = None
     """For units, the nearest that R's groups allow, and R(y/units) as a regulariser."""
 

@@ -21,7 +21,7 @@ def bind_regularizer(
         )
     # A user's subclass may have replaced either method, so it is called through them.
     if isinstance(reg, Regularizer) and type(reg).__module__.startswith("sr3gpu."):
-        return reg._bind(backend, shape, is_complex)
+        return reg.bound_to(backend, shape, is_complex)
     xp = backend.xp
     # PyProximal's take flat vectors, and know their shapes themselves.
     takes_flat = any(kind.__module__.startswith("pyproximal") for kind in type(reg).__mro__)
@@ -48,7 +48,7 @@ def bind_regularizer(
         return backend.select(given == xp.inf, backend.scalar(0), given[()])
 
     # A subclass of a nonconvex one of ours is nonconvex too, but any other may have become so.
-    is_nonconvex = isinstance(reg, Regularizer) and not reg._bind(backend, shape).convex
+    is_nonconvex = isinstance(reg, Regularizer) and not reg.bound_to(backend, shape).convex
     return BoundRegularizer(
         prox, value, convex=getattr(reg, "convex", False if is_nonconvex else None)
     )

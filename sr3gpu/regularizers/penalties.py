@@ -7,7 +7,7 @@ from sr3gpu import _checks
 from sr3gpu._types import Array, Scalar, Shape
 from sr3gpu.backends import Backend, on_input_device
 from sr3gpu.backends.records import Clamp, PowerLaw, Threshold
-from sr3gpu.regularizers.base import Regularizer, group_axis
+from sr3gpu.regularizers.base import Regularizer, group_axis, weights_for
 from sr3gpu.regularizers.bound import BoundRegularizer, largest_size
 from sr3gpu.regularizers.units import Prox, homogeneous, with_units
 
@@ -36,9 +36,9 @@ class WeightedPenalty(Regularizer):
 
 
 class _SumOfSizes(WeightedPenalty):
-    def _on_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+    def bound_to_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
         if not isinstance(self.lam, float):
-            return self._weighted(backend, self._weights(backend, self.lam, "lam", shape))
+            return self._weighted(backend, weights_for(self, backend, self.lam, "lam", shape))
         reg = BoundRegularizer(
             lambda v, step, out: backend.soft_threshold(v, Threshold(step * self.lam, 0.0), out),
             lambda y: self.lam * backend.abs_sum(y),
@@ -85,14 +85,14 @@ class L21(_SumOfSizes):
         super().__init__(lam)
         object.__setattr__(self, "axis", _checks.integer(axis, "axis"))
 
-    def _group_axes(self, shape: Shape) -> tuple[int, ...]:
+    def grouping_axes(self, shape: Shape) -> tuple[int, ...]:
         return group_axis(self, self.axis, shape)
 
 
 class L2(Penalty):
     """λ‖y‖₂²: Tikhonov regularisation."""
 
-    def _on_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+    def bound_to_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
         def dual(z: Array) -> tuple[Scalar, Scalar]:
             return backend.scalar(1), backend.dot(z, z) / (4 * self.lam)
 
@@ -115,7 +115,7 @@ class L0(WeightedPenalty):
     `lam` may also be an array that broadcasts to y, with a price for each entry.
     """
 
-    def _on_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+    def bound_to_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
         xp, lam = backend.xp, self.lam
         reg = BoundRegularizer(
             lambda v, step, out: backend.hard_threshold(v, math.sqrt(2 * step * lam), out),
@@ -124,7 +124,7 @@ class L0(WeightedPenalty):
             separable=True,
         )
         if not isinstance(lam, float):
-            prices, zero = self._weights(backend, lam, "lam", shape), backend.scalar(0)
+            prices, zero = weights_for(self, backend, lam, "lam", shape), backend.scalar(0)
             reg = replace(
                 reg,
                 prox=lambda v, step, out: backend.copy(
@@ -147,12 +147,12 @@ class Lp(Penalty):
         if not 0 < self.p <= 2:
             raise ValueError(f"p must be above 0 and at most 2, but is {self.p:g}")
 
-    def _on_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
+    def bound_to_sizes(self, backend: Backend, shape: Shape) -> BoundRegularizer:
         lam, p = self.lam, self.p
         if p == 1 or lam == 0:
-            return L1(lam)._on_sizes(backend, shape)
+            return L1(lam).bound_to_sizes(backend, shape)
         if p == 2:
-            return L2(lam)._on_sizes(backend, shape)
+            return L2(lam).bound_to_sizes(backend, shape)
 
         def prox(v: Array, step: float, out: Array) -> Array:
             return (

@@ -1,1 +1,1 @@
-"""Solvers. Each algorithm is an iterator of states, and one driver stops and records them all."""
+"""The solvers. `api` has their signatures, and `select` picks the algorithms for a problem."""

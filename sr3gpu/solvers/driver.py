@@ -1,7 +1,9 @@
 """The one loop that stops, records and reports every algorithm."""
 
+import contextlib
 import itertools
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,32 +12,13 @@ import numpy as np
 
 from sr3gpu import _checks
 from sr3gpu._foreign import without_gradient
-from sr3gpu._types import Array, Scalar
 from sr3gpu.backends import Backend, to_host
 from sr3gpu.solvers.problem import LeastSquares
-from sr3gpu.solvers.progress import progress_bar
-from sr3gpu.solvers.result import ConvergenceWarning, Iterate, Result, Status
-from sr3gpu.solvers.stalling import StallWatch, resolution
+from sr3gpu.solvers.result import ConvergenceWarning, Iterate, Solution, StageRecord, Status
+from sr3gpu.solvers.stages import Record, State
+from sr3gpu.solvers.stopping.stalling import StallWatch, resolution
 
 Callback = Callable[[Iterate], Any]
-Entry = dict[str, Scalar]  # for the history, left on the device
-ADVICE = "Raise max_iter, or continue with x0=result.x."
-
-
-@dataclass(frozen=True)
-class State:
-    """An algorithm at its start or after a step. The next step may overwrite the arrays."""
-
-    x: Callable[[], Array]
-    inner_iterations: Scalar | int
-    measure: Callable[[], Entry]
-    y_and_z: Callable[[], tuple[Array, Array]] | None = None  # only asked for after `measure`
-    due: bool = True  # for a look, which stalls a device and may cost products
-    confirm: Callable[[Entry, float], tuple[Entry, Array]] | None = None
-    """Before a run ends well, checks an entry against `tol` afresh, and gives the x to return."""
-    force: Array | None = None
-    kappa: float | None = None
-    rho: float | None = None
 
 
 @dataclass(frozen=True)
@@ -57,21 +40,25 @@ class Driver:
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function, not {type(self.callback).__name__}")
 
-    def run(self, problem: LeastSquares, states: Iterator[State], advice: str) -> Result:
-        """Step until the error is within `tol`. The host reads one scalar at each look."""
-        backend, looks, status = problem.backend, [], None
-        records: list[Entry] = []
+    def run(
+        self, problem: LeastSquares, states: Iterator[tuple[str, State]], advice: str
+    ) -> Solution:
+        """Step until the error is within `tol`. The host reads one scalar at each check."""
+        backend, checks, status = problem.backend, [], None
+        records: list[Record] = []
+        stages: Counter[str] = Counter()
         watch = StallWatch(problem, lambda count: _columns(backend, records[-count:])["objective"])
-        with progress_bar(self.name, self.tol, shown=self.progress) as show:
+        with _progress_bar(self.name, self.tol, shown=self.progress) as show:
             for iteration in itertools.count(self.first):
-                state = None  # lets an opening's workspace go before the next algorithm's is made
-                state = next(states)
+                state = None  # lets one stage's workspace go before the next one's is made
+                stage, state = next(states)
+                stages[stage] += iteration > self.first
                 interrupted = iteration > self.first and self._interrupts(problem, state, iteration)
                 if not state.due and iteration < self.max_iter and not interrupted:
                     continue
                 with backend.fused():
                     records.append(state.measure())
-                looks.append(iteration)
+                checks.append(iteration)
                 x, error = None, self._error(records[-1], iteration)
                 if state.confirm and error <= self.tol:
                     records[-1], x = state.confirm(records[-1], self.tol)
@@ -93,21 +80,21 @@ class Driver:
         assert status is not None
         self._warn(status, error, advice, backend)
         y, z = state.y_and_z() if state.y_and_z else (None, None)
-        return Result(
+        return Solution(
             x=without_gradient(state.x() if x is None else x, self.name),
             y=without_gradient(y, self.name),
-            _multiplier=z,
-            _force=state.force,
+            z=z,
+            p=state.p,
             status=status,
             iterations=iteration,
             inner_iterations=int(state.inner_iterations),
-            history={"iteration": np.array(looks), **_columns(backend, records)},
-            kappa=state.kappa,
+            history={"iteration": np.array(checks), **_columns(backend, records)},
+            stages=tuple(itertools.starmap(StageRecord, stages.items())),
             rho=state.rho,
         )
 
-    def _error(self, entry: Entry, iteration: int) -> float:
-        if not math.isfinite(error := float(entry["error"])):
+    def _error(self, record: Record, iteration: int) -> float:
+        if not math.isfinite(error := float(record["error"])):
             raise FloatingPointError(
                 f"{self.name} met NaN or infinity by iteration {iteration}: an operator "
                 "or a prox returned one, or the problem's scale overflows this dtype"
@@ -136,11 +123,32 @@ class Driver:
         return bool(self.callback(Iterate(x, iteration)))
 
 
-def _columns(backend: Backend, records: list[Entry]) -> dict[str, np.ndarray]:
+def _columns(backend: Backend, records: list[Record]) -> dict[str, np.ndarray]:
     xp, batch = backend.xp, 64  # JAX compiles a stack anew for every length
     names = list({name: None for record in records for name in record})
-    # An opening may have no gap to report, and then the objective is the bound that is known.
+    # A stage may have no gap to report, and then the objective is the bound that is known.
     entries = [record.get(name, record["objective"]) for record in records for name in names]
     stacks = [xp.stack(entries[i : i + batch]) for i in range(0, len(entries), batch)]
     table = to_host(xp.concat(stacks)).astype(np.float64).reshape(len(records), -1)
     return dict(zip(names, table.T, strict=True))
+
+
+@contextlib.contextmanager
+def _progress_bar(name: str, tol: float, *, shown: bool) -> Iterator[Callable[[int, float], None]]:
+    """Yields ``show(iteration, error)``. The bar fills as log(error) falls from 0 to log(tol)."""
+    if not shown:
+        yield lambda iteration, error: None
+        return
+
+    from tqdm.auto import tqdm
+
+    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+    with tqdm(desc=name, total=100, bar_format=layout, miniters=0) as bar:
+
+        def show(iteration: int, error: float) -> None:
+            digits = math.log(max(tol, 1e-16))
+            share = 1 if error <= tol else min(0.99, math.log(error) / min(digits, -1e-3))
+            bar.set_postfix_str(f"step {iteration}, error {error:.1e}", refresh=False)
+            bar.update(max(0, int(100 * share) - bar.n))
+
+        yield show

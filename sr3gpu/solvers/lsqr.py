@@ -1,4 +1,4 @@
-"""LSQR (Paige and Saunders, 1982), matrix-free and with every scalar left on the device."""
+"""`lsqr`: least squares with no regulariser, by LSQR with iterative refinement."""
 
 import itertools
 import math
@@ -7,80 +7,21 @@ from dataclasses import replace
 from typing import Any
 
 from sr3gpu import _checks
-from sr3gpu._types import Array, Map, Scalar
+from sr3gpu._types import Array, Map
 from sr3gpu.backends import on_input_device
-from sr3gpu.backends.records import LsqrScalars
-from sr3gpu.operators import BoundOperator, as_operator, identity, kinds, stack
+from sr3gpu.operators import as_operator, identity, kinds, stack
+from sr3gpu.operators.algebra import taking
 from sr3gpu.operators.columns import column_squares, column_units
-from sr3gpu.solvers.arguments import least_squares
-from sr3gpu.solvers.driver import Callback, Driver, Entry, State
+from sr3gpu.solvers.driver import Callback, Driver
 from sr3gpu.solvers.problem import LeastSquares
-from sr3gpu.solvers.result import Result
+from sr3gpu.solvers.problem.arguments import least_squares
+from sr3gpu.solvers.result import Result, StageRecord
+from sr3gpu.solvers.stages import Record, State
+from sr3gpu.solvers.steps.lsqr import Lsqr
 
 _FAR_OFF = 100  # times ‖b‖: a start's residual, above which its rounding errors count
 _UNEVEN = 1000  # the spread of the columns' norms from which they fool the test, or stall a run
 _STUCK = 512  # steps
-
-
-class Lsqr:
-    """A workspace for LSQR runs on one operator: `start`, then `step` as often as wanted.
-
-    A run finishes on the device, unknown to the host. Steps after that leave x as it is, so the
-    answer does not depend on how seldom the host looks.
-
-    With a preconditioner M ≈ (AᵀA)⁻¹ = CCᵀ this is LSQR on AC, arranged to need only M. The
-    Golub–Kahan vectors stay unnormalised, u with norm β and v with norm α, which saves two passes.
-    """
-
-    def __init__(self, A: BoundOperator, preconditioner: Map | None = None) -> None:
-        self.A, self.backend, self._preconditioner = A, A.backend, preconditioner
-        self._u, self._Av = (A.backend.empty(A.out_shape) for _ in range(2))
-        self._p, self._w, self._Atu = (A.backend.empty(A.in_shape) for _ in range(3))
-
-    def start(self, x: Array, residual: Array, b_norm: Scalar, tol: Scalar) -> None:
-        """Begin at `x`, which the run takes over, given its residual b − Ax."""
-        backend, xp = self.backend, self.backend.xp
-        self.x, self._b_norm, self._tol = x, b_norm, tol
-        self._u = backend.copy(residual, self._u)
-        self._beta = beta = backend.norm(self._u)
-        self._p = backend.scale(backend.ratio(1, beta), self.A.adjoint(self._u, self._p), self._p)
-        v, alpha = self._precondition(backend.norm(self._p))
-        self._w = backend.scale(backend.ratio(1, alpha), v, self._w)
-
-        zero, one = backend.scalar(0), backend.scalar(1)
-        unfitted = backend.select(b_norm > 0, backend.ratio(beta, b_norm), one)
-        error = xp.minimum(unfitted, backend.ratio(alpha, alpha))
-        active = backend.select(error > tol, one, zero)
-        self.scalars = LsqrScalars(alpha, beta, alpha, error, zero, active, zero, zero, zero)
-
-    def step(self) -> None:
-        backend, A, alpha = self.backend, self.A, self._alpha
-        Av = A.forward(self._v, self._Av)
-        self._u, self._beta = backend.bidiagonalize(Av, alpha, self._u, self._beta)
-        Atu = A.adjoint(self._u, self._Atu)
-        self._p, length = backend.bidiagonalize(Atu, self._beta, self._p, alpha)
-        v, alpha = self._precondition(length)
-        self.scalars = backend.lsqr_rotate(self.scalars, alpha, self._beta, self._b_norm, self._tol)
-        self.x, self._w = backend.lsqr_advance(self.x, self._w, v, self.scalars)
-
-    def tighten(self, tol: float, A_norm: float) -> None:
-        """Just after `start`: aim for `tol`, or for 1% of the first ‖Aᵀr‖ if that is less."""
-        backend = self.backend
-        wanted = backend.xp.minimum(self._alpha / (100 * A_norm), backend.scalar(tol))
-        self._tol = backend.xp.maximum(wanted, backend.scalar(backend.eps))
-
-    def finish_if(self, condition: Scalar) -> None:
-        active = self.backend.select(condition, self.backend.scalar(0), self.scalars.active)
-        self.scalars = self.scalars._replace(active=active)
-
-    def _precondition(self, length: Scalar) -> tuple[Array, Scalar]:
-        """v = Mp and α = √⟨v, p⟩, given the plain length of p."""
-        if self._preconditioner is None:
-            self._v, self._alpha = self._p, length
-        else:
-            self._v = self._preconditioner(self._p, self._Atu)
-            self._alpha = self.backend.dot(self._v, self._p) ** 0.5
-        return self._v, self._alpha
 
 
 @on_input_device
@@ -120,8 +61,11 @@ def lsqr(
 
     states = _Refinement(problem, preconditioner, driver.tol).states()
     advice = "Raise max_iter, or add damping or a preconditioner."
-    result = driver.run(problem, states, advice)
-    return problem.presented(replace(result, iterations=result.inner_iterations))
+    solution = driver.run(problem, zip(itertools.repeat("lsqr"), states), advice)
+    steps = solution.inner_iterations
+    return problem.presented(
+        replace(solution, iterations=steps, stages=(StageRecord("lsqr", steps),))
+    )
 
 
 class _Refinement:
@@ -149,7 +93,7 @@ class _Refinement:
             self._run = run = Lsqr(A, self._preconditioner)
             run.start(x, r, backend.scalar(self._size), backend.scalar(self._tol))
             for step in itertools.count():
-                due = step % backend.look_every == 0
+                due = step % backend.check_every == 0
                 total = steps + run.scalars.steps if steps else run.scalars.steps
                 yield State(
                     lambda: self._run.x, total, self._measure, due=due, confirm=self._confirm
@@ -160,14 +104,14 @@ class _Refinement:
                     run.step()
             x, r, steps = run.x, problem.residual(run.x), int(total)
 
-    def _measure(self) -> Entry:
+    def _measure(self) -> Record:
         residual, error = self._run.scalars.phi_bar, self._run.scalars.error
         return {"objective": residual * residual / 2, "residual": residual, "error": error}
 
-    def _confirm(self, entry: Entry, tol: float) -> tuple[Entry, Array]:
-        is_unfitted = float(entry["residual"]) > tol * self._size
+    def _confirm(self, record: Record, tol: float) -> tuple[Record, Array]:
+        is_unfitted = float(record["residual"]) > tol * self._size
         self._again = self._is_far_off or (is_unfitted and self._evens())
-        return entry | {"error": entry["error"] + (1 + tol) * self._again}, self._run.x
+        return record | {"error": record["error"] + (1 + tol) * self._again}, self._run.x
 
     def _evens(self) -> bool:
         """Take up a preconditioner for uneven columns, if there is none and they call for it."""
@@ -192,7 +136,7 @@ def _damped(problem: LeastSquares, damp: float) -> LeastSquares:
 
 def _bind_preconditioner(given: Any, problem: LeastSquares) -> Map:
     M, form, backend = as_operator(given, "preconditioner"), problem.form, problem.backend
-    M = M._taking(form.shape, is_adjoint=False) if form.has_columns else M
+    M = taking(M, form.shape, is_adjoint=False) if form.has_columns else M
     if not all(_checks.shapes_fit(shape, form.shape) for shape in (M.in_shape, M.out_shape)):
         raise ValueError(
             f"preconditioner maps shape {M.in_shape} to {M.out_shape}, "

@@ -1,8 +1,8 @@
 """What a solver hands back."""
 
 import enum
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,13 @@ class Iterate:
     iteration: int
 
 
+class StageRecord(NamedTuple):
+    """An algorithm that ran, and its share of the result's `iterations`."""
+
+    name: str
+    iterations: int
+
+
 @dataclass(frozen=True, kw_only=True)
 class Result:
     """A solution, in the namespace, device and precision of the data.
@@ -48,6 +55,7 @@ class Result:
         kappa: That of the problem which `sr3` solved: infinite if it was not relaxed. A list
             stays a list.
         rho: The ρ that `admm` ended with.
+        stages: The algorithms that ran, in order, each with its ``name`` and ``iterations``.
     """
 
     x: Array = field(repr=False)
@@ -58,9 +66,20 @@ class Result:
     history: dict[str, np.ndarray] = field(repr=False)
     kappa: Any = None
     rho: float | None = None
-    _multiplier: Array | None = field(default=None, repr=False)  # z, the subgradient of R at y
-    _force: Array | None = field(default=None, repr=False)  # p, if the run ended in `modelled`
+    stages: tuple[StageRecord, ...] = ()
 
     @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution(Result):
+    """A result inside the package, with the dual variables that can warm-start another solve."""
+
+    z: Array | None = None  # the subgradient of R at y
+    p: Array | None = None  # that of the data term, if the run ended in the primal–dual stage
+
+    def public(self) -> dict[str, Any]:
+        """The fields of a `Result`."""
+        return {each.name: getattr(self, each.name) for each in fields(Result)}

@@ -2,14 +2,14 @@
 
 from sr3gpu.tomo.alignment import align
 from sr3gpu.tomo.alignment.center import find_center
+from sr3gpu.tomo.checking.diagnosis import FitWarning, check_fit
+from sr3gpu.tomo.checking.fit import Fit
 from sr3gpu.tomo.corrections import correct
-from sr3gpu.tomo.diagnosis import FitWarning, check_fit
-from sr3gpu.tomo.fbp import fbp
-from sr3gpu.tomo.fit import Fit
 from sr3gpu.tomo.geometry import FanBeam, ParallelBeam
 from sr3gpu.tomo.io import Scan, load
-from sr3gpu.tomo.projector import Projector
-from sr3gpu.tomo.reconstruction import Reconstruction, reconstruct
+from sr3gpu.tomo.projection.fbp import fbp
+from sr3gpu.tomo.projection.projector import Projector
+from sr3gpu.tomo.solving.reconstruction import Reconstruction, reconstruct
 from sr3gpu.tomo.volume import reconstruct_volume
 
 __all__ = [

@@ -102,7 +102,7 @@ def test_iterations_allocate_nothing_large(method, reg, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         return iteration == 3
 
-    monkeypatch.setattr("sr3gpu.solvers.stacked_step._EPSILON", 1e-2)
+    monkeypatch.setattr("sr3gpu.solvers.steps.stacked._EPSILON", 1e-2)
     monkeypatch.setattr("sr3gpu.solvers.driver.Driver._interrupts", watch)
     try:
         sg.sr3(A, b, reg, sg.Gradient((size, size)), method=method, kappa=3)

@@ -92,11 +92,11 @@ def test_differences(tuned_space, shape):
 def test_projector_pair(tuned_space, beam, shape, detectors, views, pixel_size, center):
     rng = np.random.default_rng(1)
     angles = np.r_[np.pi / 4 * np.arange(4), rng.uniform(-np.pi, np.pi, views)][-views - 3 :]
-    rays = sg.tomo.ParallelBeam(angles, detectors, center, 0.5)._rays(shape, pixel_size / 2)
+    rays = sg.tomo.ParallelBeam(angles, detectors, center, 0.5).rays(shape, pixel_size / 2)
     if "fan" in beam:
         distance = pixel_size * max(shape) * (0.45 if beam == "wide fan" else 2)
         geometry = sg.tomo.FanBeam(angles, detectors, distance, 1.5 * distance, center, 0.75)
-        rays = replace(geometry._rays(shape, pixel_size / 2), interpolating="inter" in beam)
+        rays = replace(geometry.rays(shape, pixel_size / 2), interpolating="inter" in beam)
     image, sinogram = rng.random(shape), rng.random(rays.sinogram_shape)
 
     def project(backend, image):

@@ -30,12 +30,12 @@ cpu_space = space_fixture(["numpy"])
 def rays_of(beam, shape, detectors, pixel_size, center, views=7):
     angles = np.r_[np.pi / 4 * np.arange(4), np.random.default_rng(0).uniform(-4, 4, views - 4)]
     if "parallel" in beam:
-        rays = sg.tomo.ParallelBeam(angles, detectors, center)._rays(shape, pixel_size)
+        rays = sg.tomo.ParallelBeam(angles, detectors, center).rays(shape, pixel_size)
         width = np.full(views, max(1.0, round(pixel_size)))
         return replace(rays, half_width=width, length=1 / width) if "filtered" in beam else rays
     distance = pixel_size * np.hypot(*shape) * (0.6 if beam == "wide fan" else 2)
     geometry = sg.tomo.FanBeam(angles, detectors, distance, 1.5 * distance, center, 1.5)
-    return replace(geometry._rays(shape, pixel_size), interpolating="filtered" in beam)
+    return replace(geometry.rays(shape, pixel_size), interpolating="filtered" in beam)
 
 
 def random_slab(rays, slices):

@@ -7,7 +7,7 @@ import pytest
 
 import sr3gpu as sg
 from sr3gpu.problems import shepp_logan
-from sr3gpu.solvers.lsqr import Lsqr
+from sr3gpu.solvers.steps.lsqr import Lsqr
 from tests.cuda.small_scan import SINOGRAM, A, L
 
 pytestmark = pytest.mark.filterwarnings("ignore::sr3gpu.ConvergenceWarning")
@@ -57,7 +57,7 @@ def test_a_step_on_the_model(cupy, per_step, variant, most, tol):
 @pytest.mark.slow
 @pytest.mark.parametrize(("variant", "most"), [("sr3", 30), ("bounded", 40), ("admm", 40)])
 def test_the_steps_from_16_to_32(cupy, per_step, variant, most):
-    """With the hand-over from the model, if that falls among them."""
+    """With the change to the next stage, if that falls among them."""
     counts = per_step(reconstruction(cupy, variant, tol=0), 16, 32, may_upload=True)
     assert counts["operations"] <= most
 
@@ -66,9 +66,9 @@ def test_the_steps_from_16_to_32(cupy, per_step, variant, most):
     ("variant", "most", "reads"), [("sr3", 14, 1 / 8), ("bounded", 14, 1 / 16), ("admm", 23, 3 / 8)]
 )
 def test_a_step_of_conjugate_gradients(cupy, per_step, variant, most, reads, monkeypatch):
-    monkeypatch.setattr("sr3gpu.solvers.modelled._MOST_STEPS", 0)
+    monkeypatch.setattr("sr3gpu.solvers.algorithms.chambolle_pock._MOST_STEPS", 0)
     counts = per_step(reconstruction(cupy, variant, tol=0), 16, 32)
-    assert counts["reads"] == reads  # ADMM has a look, and the review of the x-step and of ρ
+    assert counts["reads"] == reads  # ADMM has a check, and the review of the x-step and of ρ
     assert counts["operations"] <= most
     assert per_step(reconstruction(cupy, variant, tol=0), 2, 6)["allocations"] == 0
 

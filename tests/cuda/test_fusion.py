@@ -8,8 +8,8 @@ import pytest
 import sr3gpu as sg
 from sr3gpu.backends import Backend, backend_for
 from sr3gpu.backends.records import Clamp, Differences
-from sr3gpu.solvers.arguments import regularized
-from sr3gpu.solvers.denoiser import Denoiser
+from sr3gpu.solvers.algorithms.denoiser import Denoiser, denoiser
+from sr3gpu.solvers.problem.arguments import regularized
 from tests.support.oracles import relative_error
 
 SHAPE = (19, 31)  # over two blocks, so that a thread's neighbours may have run or not
@@ -109,20 +109,24 @@ def test_the_denoising_kernels_take_the_solvers_steps(
     arrays = np.random.default_rng(0).standard_normal((3, *shape))
 
     def denoised(put):
-        x, force, anchor = (put(array) for array in arrays)
+        x, At_p, anchor = (put(array) for array in arrays)
         same = sg.LinearOperator(lambda x: x, lambda x: x, shape, shape)
         penalty = reg if callable(reg) else sg.L21(put(reg))
         problem = regularized(same, x, penalty, L, bounds, None, None)
-        denoiser = Denoiser(problem, 1.5, 2.0, kappa, 1 * x)
+        run = denoiser(problem, 1.5, 2.0, kappa, 1 * x)
         for steps in (3, 2):
-            found = denoiser.run(1 * force, anchor, steps, 1 * x)
-        return found, *denoiser.subgradients()
+            found = run.run(1 * At_p, anchor, steps)
+        return found, *(run.y_and_z(term)[1] for term in range(len(run.terms)))
 
     machine.backwards = bounds is None
     on_gpu, on_cpu = denoised(cupy.asarray), denoised(np.array)
     monkeypatch.delattr("sr3gpu.backends.cpu.CpuBackend.denoising_steps")
-    for first, second, wanted in zip(on_gpu, on_cpu, denoised(np.array), strict=True):
-        np.testing.assert_allclose([first.get(), second], [wanted] * 2, atol=1e-12)
+    by_reference = denoised(np.array)
+    monkeypatch.setattr("sr3gpu.solvers.algorithms.denoiser.FusedDenoiser", Denoiser)
+    for first, *others, wanted in zip(
+        on_gpu, on_cpu, by_reference, denoised(np.array), strict=True
+    ):
+        np.testing.assert_allclose([first.get(), *others], [wanted] * 3, atol=1e-12)
     assert ("denoise" in machine.launched()) == (1 not in shape)
 
 

@@ -12,10 +12,10 @@ import sr3gpu as sg
 from sr3gpu.backends import backend_for, devices
 from sr3gpu.problems import shepp_logan
 from sr3gpu.solvers.driver import Driver
-from sr3gpu.tomo.planning.settings import Settings
-from sr3gpu.tomo.reconstruction import default_driver
-from sr3gpu.tomo.total_variation import Prior, TotalVariation
+from sr3gpu.tomo.solving.reconstruction import default_driver
+from sr3gpu.tomo.tv.problem import Prior, TotalVariation
 from sr3gpu.tomo.volume import resources
+from sr3gpu.tomo.volume.planning.settings import Settings
 from tests.cuda.small_scan import GEOMETRY, SINOGRAM, A, L
 from tests.support.oracles import relative_error
 from tests.support.scans import TRUTH, write_data_exchange
@@ -93,7 +93,7 @@ def test_recon_uses_the_gpu_and_pinned_memory(machine, cupy, run, monkeypatch):
         assert machine.pointerGetMemoryType(array.ctypes.data) == cupy.cuda.runtime.memoryTypeHost
         return placed
 
-    monkeypatch.setattr("sr3gpu.tomo.slices.to_device", to_device)
+    monkeypatch.setattr("sr3gpu.tomo.volume.planning.preparing.to_device", to_device)
     flags = ["--rows", "0", "--lam", "1e-3", "-o", "o.npy"]
     assert run("recon", write_data_exchange("scan.h5"), *flags).status == 0
     assert json.loads(Path("o.json").read_text())["device"] == "cuda"
@@ -103,7 +103,7 @@ def test_recon_uses_the_gpu_and_pinned_memory(machine, cupy, run, monkeypatch):
 
 
 def test_lam_is_chosen_on_the_device(cupy, monkeypatch):
-    monkeypatch.setattr("sr3gpu.tomo.lam._MOST_TRIALS", 3)
+    monkeypatch.setattr("sr3gpu.tomo.choosing.lam._MOST_TRIALS", 3)
     found, wanted = (
         sg.tomo.reconstruct(b, GEOMETRY, shape=11, max_iter=1)
         for b in (cupy.asarray(SINOGRAM), SINOGRAM)
@@ -150,11 +150,13 @@ def test_the_memory_check_covers_the_peak(
 
     needs, pool = [], cupy.get_default_memory_pool()
     monkeypatch.setattr(resources, "slice_bytes", slice_bytes)
-    monkeypatch.setattr("sr3gpu.solvers.modelled._MOST_STEPS", 2)
-    monkeypatch.setattr("sr3gpu.tomo.lam._MOST_TRIALS", 3)
-    monkeypatch.setattr("sr3gpu.tomo.held_out._FIRST_STEPS", 2)
-    monkeypatch.setattr("sr3gpu.tomo.held_out._LATER_STEPS", 2)
-    monkeypatch.setattr("sr3gpu.tomo.slices.default_driver", partial(default_driver, max_iter=4))
+    monkeypatch.setattr("sr3gpu.solvers.algorithms.chambolle_pock._MOST_STEPS", 2)
+    monkeypatch.setattr("sr3gpu.tomo.choosing.lam._MOST_TRIALS", 3)
+    monkeypatch.setattr("sr3gpu.tomo.choosing.held_out._FIRST_STEPS", 2)
+    monkeypatch.setattr("sr3gpu.tomo.choosing.held_out._LATER_STEPS", 2)
+    monkeypatch.setattr(
+        "sr3gpu.tomo.volume.slices.default_driver", partial(default_driver, max_iter=4)
+    )
     angles = np.linspace(0, np.pi, views, endpoint=False)
     A = sg.tomo.Projector(sg.tomo.ParallelBeam(angles, detectors))
     np.save("scan.npy", A @ shepp_logan(detectors) / detectors)

@@ -81,7 +81,7 @@ def test_a_transpose_that_is_not_conjugated_fails_the_dot_test():
 )
 def test_a_symbol_that_is_kept_is_exact(build):
     A, x = build(sg.Gradient(SHAPE), sg.Wavelet(SHAPE)), np.random.default_rng(0).random(SHAPE)
-    symbol = A._bind(backend_for(x), "A").symbol(SHAPE)
+    symbol = A.bound_to(backend_for(x), "A").symbol(SHAPE)
     wanted = scipy.fft.idctn(symbol * scipy.fft.dctn(x))
     assert relative_error(A.T @ (A @ x), wanted) < 1e-12
 

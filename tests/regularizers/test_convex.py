@@ -75,7 +75,7 @@ def test_interior_points_come_back_unchanged(space, ball):
 
 def test_the_warm_start_never_changes_the_projection(tuned_space):
     rng, backend = np.random.default_rng(2), backend_for(tuned_space.put([0]))
-    prox = sg.L1Ball(3.0)._bind(backend, (65,)).prox
+    prox = sg.L1Ball(3.0).bound_to(backend, (65,)).prox
     for scale in 10 ** rng.uniform(-3, 8, 25):
         v = (scale * rng.standard_normal(65).round(1)).astype(tuned_space.dtype)
         found = tuned_space.get(prox(tuned_space.put(v), 1.0, backend.empty((65,))))
@@ -120,7 +120,7 @@ def test_a_flat_y_that_would_be_one_group_gets_a_warning(reg):
 def test_the_prox_in_other_units_agrees_with_cvxpy(space, reg):
     rng, backend, y = np.random.default_rng(1), backend_for(space.put([0])), cp.Variable(24)
     v, wanted = 3 * rng.standard_normal((2, 12)), 2.0 ** rng.integers(-4, 5, (2, 12))
-    units, rescaled = reg._bind(backend, v.shape).in_units(space.put(wanted))
+    units, rescaled = reg.bound_to(backend, v.shape).in_units(space.put(wanted))
     penalty, constraints = regularizer_terms(reg, y / space.get(units).ravel(), groups=2)
     minimum(cp.sum_squares(y - v.ravel()) / 2 + 1.3 * penalty, constraints)
     found = rescaled.prox(space.put(v), 1.3, backend.empty(v.shape))

@@ -3,8 +3,8 @@ import pytest
 import scipy.sparse.linalg
 
 import sr3gpu as sg
-from sr3gpu.solvers.arguments import least_squares
-from sr3gpu.solvers.lsqr import Lsqr
+from sr3gpu.solvers.problem.arguments import least_squares
+from sr3gpu.solvers.steps.lsqr import Lsqr
 from tests.support.cases import case
 from tests.support.oracles import relative_error
 from tests.support.reads import count_reads

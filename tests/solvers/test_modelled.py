@@ -37,8 +37,8 @@ def problem(variant):
 @each_variant
 @pytest.mark.parametrize("method", ["sr3", "admm"])
 def test_the_model_alone_reaches_cvxpys_minimum(variant, method, monkeypatch):
-    monkeypatch.setattr("sr3gpu.solvers.modelled._MOST_STEPS", np.inf)
-    monkeypatch.setattr("sr3gpu.solvers.modelled._SETTLED", -1)
+    monkeypatch.setattr("sr3gpu.solvers.algorithms.chambolle_pock._MOST_STEPS", np.inf)
+    monkeypatch.setattr("sr3gpu.solvers.algorithms.chambolle_pock._SETTLED", -1)
     A, b, options = problem(variant)
     reg, L = sg.L21(LAM), sg.Gradient(A.in_shape)
     run = {"tol": 0, "callback": lambda state: state.iteration == 400, **options}

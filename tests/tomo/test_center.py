@@ -13,7 +13,7 @@ def simulated(geometry, seed, noise=0.02, width=0.75):
     rng = np.random.default_rng(seed)
     image = np.pad(np.rot90(sg.problems.shepp_logan(160), seed), [(20, 0), (0, 20)])
     clean = (
-        sg.tomo.Projector(geometry, 180, width * geometry._pitch * geometry.detectors / 180) @ image
+        sg.tomo.Projector(geometry, 180, width * geometry.pitch * geometry.detectors / 180) @ image
     )
     return clean + noise * clean.mean() * rng.standard_normal(clean.shape)
 

@@ -4,7 +4,7 @@ import pytest
 import sr3gpu as sg
 from bench import phantoms
 from bench.workloads import least_error
-from sr3gpu.tomo.coarse import Level
+from sr3gpu.tomo.tv.levels import Level
 from tests.support.oracles import relative_error
 
 

@@ -19,7 +19,7 @@ ANGLES = np.linspace(0, np.pi, 9, endpoint=False)
 BEAMS = {
     "parallel": sg.tomo.ParallelBeam(ANGLES, 13, 5.7),
     "fan": sg.tomo.FanBeam(2 * ANGLES, 13, 40, 60, spacing=1.5),
-    "leaning": sg.tomo.ParallelBeam(ANGLES, 13, 5.7)._changed(_slope=0.2),
+    "tilted": sg.tomo.ParallelBeam(ANGLES, 13, 5.7).changed(slope=0.2),
 }
 BOTH = {"across_slices": "on", "edges": "sharp"}
 balls = functools.cache(phantoms.balls)
@@ -29,7 +29,7 @@ balls = functools.cache(phantoms.balls)
 def test_a_stack_is_its_rows(space, beam):
     geometry, rng = BEAMS[beam], np.random.default_rng(0)
     volume, stack = rng.random((3, 10, 12)), rng.random((9, 3, 13))
-    rows = [sg.tomo.Projector(geometry._row(k), (10, 12)) for k in range(3)]
+    rows = [sg.tomo.Projector(geometry.at_slice(k), (10, 12)) for k in range(3)]
     wanted = [
         np.stack([A @ volume[k] for k, A in enumerate(rows)], axis=1),
         np.stack([A.T @ stack[:, k] for k, A in enumerate(rows)]),

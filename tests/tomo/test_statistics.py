@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.ndimage import median_filter
 
-from sr3gpu.tomo.corrections import statistics, stripes
+from sr3gpu.tomo import statistics
+from sr3gpu.tomo.corrections import stripes
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (4, 2), (30, 41)])

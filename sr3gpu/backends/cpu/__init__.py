@@ -37,7 +37,7 @@ from sr3gpu.backends.reference import Backend
 
 
 class CpuBackend(Backend):
-    look_every = 1  # the host is the device, so a look costs nothing
+    check_every = 1  # the host is the device, so a look costs nothing
 
     def __init__(self, like: Array) -> None:
         super().__init__(like)
@@ -247,9 +247,9 @@ class CpuBackend(Backend):
 
         return apply
 
-    def denoising_steps(self, gains: Array, shape: Shape, terms: Denoising) -> Steps | None:
+    def denoising_steps(self, gains: Array, shape: Shape, terms: Denoising) -> Steps:
         if terms.clamp.members < len(terms.along.axes):
-            return None
+            return super().denoising_steps(gains, shape, terms)
         return denoising.denoising_steps(self.cosine_filter(gains, shape), shape, self.dtype, terms)
 
     def convolve_rows(self, x: Array, gains: Array) -> Array:

@@ -1,4 +1,4 @@
-"""All of a step of `solvers.denoiser` but the cosine filter, in one pass over memory.
+"""All of one of the `denoising_steps` but the cosine filter, in one pass over memory.
 
 Arrays arrive as in `differences`. The gap on a line acts on that line and on the next along each
 axis, so no gap is stored for longer than it takes to get there.
@@ -30,23 +30,23 @@ class _Constants(NamedTuple):
 def denoising_steps(solve: Map, shape: Shape, dtype: np.dtype, terms: Denoising) -> Steps:
     """For groups of all the differences at a point."""
     layout, scales = line_layout(shape, terms.along, dtype)
-    lines, downhill = (math.prod(shape[:-1]), shape[-1]), aligned_array(shape, dtype)
+    lines, g = (math.prod(shape[:-1]), shape[-1]), aligned_array(shape, dtype)
     numbers = terms.c, terms.rho, terms.mu, terms.alpha, terms.clamp.radius, terms.share
     constants, one = _Constants(*map(dtype.type, numbers)), dtype.type(1)
     weights = None if terms.clamp.weights is None else terms.clamp.weights.ravel()
 
     def run(
-        force: Array, anchor: Array, x: Array, states: list[Array], steps: int
+        At_p: Array, anchor: Array, x: Array, states: list[Array], steps: int
     ) -> tuple[Array, list[Array]]:
-        pull, flat = force.ravel(), x.ravel()
-        in_parallel(vectors.axpby, x.size, one, pull, constants.c, anchor.ravel(), pull)
-        walls = terms.bounds and tuple(a.reshape(lines) for a in (states[1], *terms.bounds))
-        arrays = [a.reshape(lines) for a in (pull, x, downhill)]
-        fixed = constants, layout, scales, weights, walls, states[0].reshape(-1, *lines), *arrays
+        linear, flat = At_p.ravel(), x.ravel()
+        in_parallel(vectors.axpby, x.size, one, linear, constants.c, anchor.ravel(), linear)
+        bounds = terms.bounds and tuple(a.reshape(lines) for a in (states[1], *terms.bounds))
+        arrays = [a.reshape(lines) for a in (linear, x, g)]
+        fixed = constants, layout, scales, weights, bounds, states[0].reshape(-1, *lines), *arrays
         for _ in range(steps):
-            for stop, owed in in_parallel(_downhill, lines[0], *fixed, cost=8 * lines[1]):
+            for stop, owed in in_parallel(_minus_gradient, lines[0], *fixed, cost=8 * lines[1]):
                 _settle(stop, layout, owed, arrays[-1])
-            change = solve(downhill, downhill)
+            change = solve(g, g)
             in_parallel(vectors.axpby, x.size, one, flat, one, change.ravel(), flat)
         return x, states
 
@@ -54,16 +54,16 @@ def denoising_steps(solve: Map, shape: Shape, dtype: np.dtype, terms: Denoising)
 
 
 @compiled
-def _downhill(
+def _minus_gradient(
     start: int,
     stop: int,
     k: _Constants,
     layout: Array,
     scales: Array,
     weights: Array | None,
-    walls: tuple[Array, Array, Array] | None,
+    bounds: tuple[Array, Array, Array] | None,
     state: Array,
-    pull: Array,
+    linear: Array,
     x: Array,
     out: Array,
 ) -> tuple[int, Array]:
@@ -80,17 +80,17 @@ def _downhill(
         to_factors(factors, k.radius, weights, line * width)
 
         total, ring = out[line], 0
-        _start_total(k, pull[line], x[line], total)
-        if walls is not None:
-            _push_off_walls(k, x[line], walls[0][line], walls[1][line], walls[2][line], total)
+        _start_total(k, linear[line], x[line], total)
+        if bounds is not None:
+            _add_bounds(k, x[line], bounds[0][line], bounds[1][line], bounds[2][line], total)
         for member in range(members):
-            gap, stride, tension = gaps[member], layout[member, 0], k.rho * scales[member]
+            gap, stride, weight = gaps[member], layout[member, 0], k.rho * scales[member]
             _reflect(k, factors, gap, state[member, line])
             if stride == 0:
-                add_adjoint_along(-tension, gap, total)
+                add_adjoint_along(-weight, gap, total)
                 continue
             is_last = line // stride % layout[member, 1] == layout[member, 1] - 1
-            _pass_on(tension * (not is_last), gap, owed[ring + line % stride], total)
+            _pass_on(weight * (not is_last), gap, owed[ring + line % stride], total)
             ring += stride
     return stop, owed
 
@@ -112,13 +112,13 @@ def _add_squared_target(k: _Constants, Lx: Array, state: Array, squares: Array) 
 
 
 @compiled
-def _start_total(k: _Constants, pull: Array, x: Array, total: Array) -> None:
+def _start_total(k: _Constants, linear: Array, x: Array, total: Array) -> None:
     for i in range(total.size):
-        total[i] = pull[i] - k.c * x[i]
+        total[i] = linear[i] - k.c * x[i]
 
 
 @compiled
-def _push_off_walls(
+def _add_bounds(
     k: _Constants, x: Array, state: Array, low: Array, high: Array, total: Array
 ) -> None:
     for i in range(total.size):
@@ -138,7 +138,7 @@ def _reflect(k: _Constants, factors: Array, Lx: Array, state: Array) -> None:
 
 
 @compiled
-def _pass_on(tension: float, gap: Array, owed: Array, total: Array) -> None:
+def _pass_on(weight: float, gap: Array, owed: Array, total: Array) -> None:
     for i in range(total.size):
-        force = tension * gap[i]
-        total[i], owed[i] = total[i] + (force - owed[i]), force
+        term = weight * gap[i]
+        total[i], owed[i] = total[i] + (term - owed[i]), term

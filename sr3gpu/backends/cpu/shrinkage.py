@@ -78,8 +78,8 @@ def poisson_prox(
     start: int, stop: int, v: Array, step: float, strengths: Array, counts: Array, out: Array
 ) -> None:
     for i in range(start, stop):
-        pull, b = step * strengths[i], counts[i]
-        total, spread = b + v[i] + pull, np.sqrt((b - v[i] - pull) ** 2 + 4 * pull * b)
+        weight, b = step * strengths[i], counts[i]
+        total, spread = b + v[i] + weight, np.sqrt((b - v[i] - weight) ** 2 + 4 * weight * b)
         out[i] = 2 * v[i] * b / (total + spread) if total > 0 else (total - spread) / 2
 
 

@@ -253,11 +253,11 @@ class CudaBackend(Backend):
             return lambda x, scratch: cosines.row_energy(x)
         return super().row_energy(gains, shape)
 
-    def denoising_steps(self, gains: Array, shape: Shape, terms: Denoising) -> Steps | None:
-        if terms.along.axes != tuple(range(len(shape) - gains.ndim, len(shape))):
-            return None
-        cosines = self._cosines(gains, shape)
-        return DenoisingSteps(self._schedule, cosines, shape, terms) if cosines else None
+    def denoising_steps(self, gains: Array, shape: Shape, terms: Denoising) -> Steps:
+        has_kernel = terms.along.axes == tuple(range(len(shape) - gains.ndim, len(shape)))
+        if has_kernel and (cosines := self._cosines(gains, shape)):
+            return DenoisingSteps(self._schedule, cosines, shape, terms)
+        return super().denoising_steps(gains, shape, terms)
 
     def projector(self, rays: Rays) -> Map:
         return projectors.projector(self._schedule, rays)

@@ -34,16 +34,16 @@ class DenoisingSteps:
         )
 
     def __call__(
-        self, force: Array, anchor: Array, x: Array, states: list[Array], steps: int
+        self, At_p: Array, anchor: Array, x: Array, states: list[Array], steps: int
     ) -> tuple[Array, list[Array]]:
-        schedule, cosines, (state, *walls) = self._schedule.in_charge, self._cosines, states
-        correction, wall_state = None, walls[0] if walls else None
+        schedule, cosines, (state, *bound_states) = self._schedule.in_charge, self._cosines, states
+        correction, bound_state = None, bound_states[0] if bound_states else None
         for _ in range(steps):
-            reads, writes = [force, anchor, x, state], [*self._spares, cosines.folded]
-            kernel = partial(self._kernel, correction, *reads, wall_state, *writes)
-            schedule.call(kernel, [*reads, self._correction], [*writes, *walls])
+            reads, writes = [At_p, anchor, x, state], [*self._spares, cosines.folded]
+            kernel = partial(self._kernel, correction, *reads, bound_state, *writes)
+            schedule.call(kernel, [*reads, self._correction], [*writes, *bound_states])
             (x, state), self._spares = self._spares, [x, state]
             correction = cosines.filter_folded(self._correction)
         change = cosines.unfold(self._correction, self._spares[0])
         schedule.task("Axpby", x.shape, 1, x, 1, change, x)
-        return x, [state, *walls]
+        return x, [state, *bound_states]

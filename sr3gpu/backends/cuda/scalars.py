@@ -5,15 +5,24 @@ from __future__ import annotations
 import numbers
 import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import cupy
 
 from sr3gpu._types import Array
 from sr3gpu.backends.cuda.program import Cell, Slot
 
-if TYPE_CHECKING:
-    from sr3gpu.backends.cuda.schedule import Schedule
+
+class Schedule(Protocol):
+    """What a scalar asks of the schedule that made it."""
+
+    dtype: Any
+
+    @property
+    def in_charge(self) -> Schedule: ...
+    def formula(self, name: str, *operands: Any) -> list[DeviceScalar]: ...
+    def settle(self, slot: Slot) -> None: ...
+    def view(self, slot: Slot) -> Array: ...
 
 
 def _binary(formula: str, plain: Callable[[Any, Any], Any], swapped: bool = False) -> Any:

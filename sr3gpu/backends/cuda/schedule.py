@@ -33,7 +33,7 @@ from sr3gpu.backends.cuda.program import (
 from sr3gpu.backends.cuda.raw import MOST_PARTIALS, checked
 from sr3gpu.backends.cuda.scalars import DeviceScalar
 
-_SLOTS = 2048  # allocated at a time: a step's scalars, and the history of hundreds of looks
+_SLOTS = 2048  # allocated at a time: a step's scalars, and the history of hundreds of checks
 _OWN, _WRITTEN = ("Input", "Output"), ("Output", "Scattered")  # of kernels/operands.cuh
 
 

@@ -10,8 +10,8 @@ from sr3gpu.tomo.alignment.center import CenterError, find_center
 from sr3gpu.tomo.alignment.shifts import find_shifts
 from sr3gpu.tomo.alignment.trial import Trial
 from sr3gpu.tomo.corrections import on_host
-from sr3gpu.tomo.corrections.statistics import filled
-from sr3gpu.tomo.geometry import FanBeam, Geometry
+from sr3gpu.tomo.geometry import FanBeam, PlanarGeometry
+from sr3gpu.tomo.statistics import filled
 
 DIRECTIONS = ("auto", "as-given", "reversed")
 _TRIAL_COLUMNS, _TRIAL_VIEWS = 160, 240
@@ -20,7 +20,7 @@ _BY_CHANCE = 0.05  # of the noise, which one trial may fit more of than another
 
 
 class Aligned(NamedTuple):
-    geometry: Geometry
+    geometry: PlanarGeometry
     center_source: str
     is_reversed: bool
     doubt: str | None = None  # why the centre is only assumed
@@ -29,7 +29,7 @@ class Aligned(NamedTuple):
 def aligned(
     stack: np.ndarray,
     weights: np.ndarray,
-    geometry: Geometry,
+    geometry: PlanarGeometry,
     keep_center: bool,
     direction: str,
     seek_shifts: bool,
@@ -44,15 +44,19 @@ def aligned(
         found = others[0]
     if seek_shifts and (shifted := find_shifts(*row, found.geometry)):
         if keep_center:
-            return found._replace(geometry=shifted._changed(center=geometry.center))
+            return found._replace(geometry=shifted.changed(center=geometry.center))
         return Aligned(shifted, "found with the shifts", found.is_reversed)
     return found
 
 
 def _centred(
-    stack: np.ndarray, weights: np.ndarray, geometry: Geometry, keep_center: bool, reverse: bool
+    stack: np.ndarray,
+    weights: np.ndarray,
+    geometry: PlanarGeometry,
+    keep_center: bool,
+    reverse: bool,
 ) -> Aligned:
-    geometry = geometry._changed(angles=-geometry.angles) if reverse else geometry
+    geometry = geometry.changed(angles=-geometry.angles) if reverse else geometry
     if keep_center:
         return Aligned(geometry, "given", reverse)
     seen = np.count_nonzero(weights, axis=2).min(axis=1) > 0
@@ -60,27 +64,29 @@ def _centred(
     for rows in dict.fromkeys([stack.shape[1], 1]):
         try:
             center = find_center(stack[:, :rows] * seen[:, None, None], geometry)
-            return Aligned(geometry._changed(center=center), "found from the data", reverse)
+            return Aligned(geometry.changed(center=center), "found from the data", reverse)
         except CenterError as error:
             doubt = str(error)
-    return Aligned(
-        geometry._changed(center=(geometry.detectors - 1) / 2), "assumed", reverse, doubt
-    )
+    return Aligned(geometry.changed(center=(geometry.detectors - 1) / 2), "assumed", reverse, doubt)
 
 
-def _fits_clearly_better(sinogram: np.ndarray, weights: np.ndarray, *geometries: Geometry) -> bool:
+def _fits_clearly_better(
+    sinogram: np.ndarray, weights: np.ndarray, *geometries: PlanarGeometry
+) -> bool:
     """Whether the first of two geometries does."""
     views = np.arange(0, len(sinogram), -(-len(sinogram) // _TRIAL_VIEWS))
     first, second = (
         Trial(sinogram[views], weights[views], beam, _TRIAL_COLUMNS)(beam)
-        for beam in (geometry._views(views) for geometry in geometries)
+        for beam in (geometry.of_views(views) for geometry in geometries)
     )
     return second.misfit - first.misfit > max(
         _CLEARLY_BETTER * second.excess, _BY_CHANCE * second.noise
     )
 
 
-def align(sinogram: Array, geometry: Geometry, weights: Array | None = None) -> Geometry:
+def align(
+    sinogram: Array, geometry: PlanarGeometry, weights: Array | None = None
+) -> PlanarGeometry:
     """The geometry with its centre found, as `reconstruct_volume` finds it. If the data clearly
     calls for it, a fan's angles are reversed and each view gets a shift.
 

@@ -24,7 +24,7 @@ from sr3gpu.tomo.alignment.seam import center_by_seam
 from sr3gpu.tomo.corrections.air import air_columns
 from sr3gpu.tomo.geometry import (
     FanBeam,
-    Geometry,
+    PlanarGeometry,
     checked_sinogram,
     covered_arc,
     image_grid,
@@ -37,10 +37,7 @@ _OVERSAMPLING = 32  # candidates in half a column
 _FADE = 0.2  # of the window's half-width, at each end
 _RADIUS, _SPARE_HARMONICS = 0.6, 4  # the object's, in detectors; a Bessel function has a short tail
 _SHARPEST = 0.8  # radians a column, above which there is more noise and aliasing than object
-_BY_CHANCE, _LINED_UP = (
-    6,
-    0.85,
-)  # deviations of a sum of noise; or, with few terms, this share of all
+_BY_CHANCE, _LINED_UP = 6, 0.85  # deviations of a sum of noise; or, with few terms, a share of all
 _FEWEST_COLUMNS = 16  # for the ways that compare stretches of the detector
 _MARGIN = 0.03  # of the detector, within which a centre has found only its edge
 _MOST_ATTEMPTS, _SETTLED, _MOST_ERROR = 12, 0.01, 1.0  # the last two in columns
@@ -54,7 +51,7 @@ class CenterError(ValueError):
     """The data does not fix the rotation centre."""
 
 
-def find_center(sinogram: Array, geometry: Geometry) -> float:
+def find_center(sinogram: Array, geometry: PlanarGeometry) -> float:
     """The column on which the rotation axis falls, to a fraction of a pixel.
 
     Args:
@@ -72,16 +69,16 @@ def find_center(sinogram: Array, geometry: Geometry) -> float:
     # A view that is blank, as when the shutter was late, would disagree with any centre.
     if not (lit := np.ptp(stack, axis=2).any(axis=1)).any():
         raise CenterError("the centre cannot be found, as every view is blank")
-    stack, geometry = stack[lit], geometry._views(lit)
+    stack, geometry = stack[lit], geometry.of_views(lit)
     if geometry.shifts is not None:
         rows = [moved(row, -geometry.shifts) for row in stack.swapaxes(0, 1)]
-        stack, geometry = np.stack(rows, axis=1), geometry._changed(shifts=None)
+        stack, geometry = np.stack(rows, axis=1), geometry.changed(shifts=None)
     if (arc := covered_arc(geometry.angles, math.pi)[1]) < math.pi - _WIDEST_GAP or len(stack) < 4:
         raise CenterError(
             f"the centre cannot be found from {len(stack)} views over {math.degrees(arc):.0f}°"
         )
 
-    ways: list[Callable[[np.ndarray, Geometry], float | None]] = [_by_harmonics]
+    ways: list[Callable[[np.ndarray, PlanarGeometry], float | None]] = [_by_harmonics]
     if geometry.detectors > _FEWEST_COLUMNS and is_full_turn(geometry.angles):
         ways.insert(0, _far_off_the_middle)
     elif geometry.detectors > _FEWEST_COLUMNS:
@@ -96,7 +93,7 @@ def find_center(sinogram: Array, geometry: Geometry) -> float:
     raise CenterError("the centre cannot be found, as the views show too little that they share")
 
 
-def _polished(stack: np.ndarray, geometry: Geometry, center: float) -> float:
+def _polished(stack: np.ndarray, geometry: PlanarGeometry, center: float) -> float:
     """Half a turn meets its mirror image only at its ends, but every view has a centre of mass,
     which circles the axis. An uneven background moves those, so they only settle a small doubt."""
     angles, last = geometry.angles, geometry.detectors - 1
@@ -114,25 +111,25 @@ def _polished(stack: np.ndarray, geometry: Geometry, center: float) -> float:
     return float(by_mass) if abs(by_mass - center) < 2 * error else center
 
 
-def _far_off_the_middle(stack: np.ndarray, geometry: Geometry) -> float | None:
+def _far_off_the_middle(stack: np.ndarray, geometry: PlanarGeometry) -> float | None:
     center, last = center_by_overlap(stack, geometry), geometry.detectors - 1
     return center if center is not None and abs(center - last / 2) > _FAR_OFF * last else None
 
 
-def _by_seam(stack: np.ndarray, geometry: Geometry) -> float | None:
+def _by_seam(stack: np.ndarray, geometry: PlanarGeometry) -> float | None:
     center: float | None = (geometry.detectors - 1) / 2
     for _ in range(1 + isinstance(geometry, FanBeam)):  # whose rays are sorted about the centre
-        center = center and center_by_seam(*_as_parallel(stack, geometry._changed(center=center)))
+        center = center and center_by_seam(*_as_parallel(stack, geometry.changed(center=center)))
     return center
 
 
 def _by_harmonics(
-    stack: np.ndarray, geometry: Geometry, most_error: float = _MOST_ERROR
+    stack: np.ndarray, geometry: PlanarGeometry, most_error: float = _MOST_ERROR
 ) -> float | None:
     center, last = (geometry.detectors - 1) / 2, geometry.detectors - 1
     for attempt in range(_MOST_ATTEMPTS):
-        angles, profiles = _as_parallel(stack, geometry._changed(center=center))
-        # After a first look at everything, use what has a mirror image on the detector.
+        angles, profiles = _as_parallel(stack, geometry.changed(center=center))
+        # After a first pass over everything, use what has a mirror image on the detector.
         middle, half_width = (
             (center, min(center, last - center)) if attempt else (last / 2, last / 2)
         )
@@ -145,7 +142,7 @@ def _by_harmonics(
     return None
 
 
-def _as_parallel(stack: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+def _as_parallel(stack: np.ndarray, geometry: PlanarGeometry) -> tuple[np.ndarray, np.ndarray]:
     """At most `_MOST_VIEWS` parallel views, which a fan's rays are sorted into."""
     first, arc = covered_arc(geometry.angles, math.tau)
     angles, order = np.unique(
@@ -156,7 +153,7 @@ def _as_parallel(stack: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.
         from scipy.interpolate import interp1d
 
         sines = np.clip(
-            (columns - geometry.center) * geometry._pitch / geometry.source_origin, -0.99, 0.99
+            (columns - geometry.center) * geometry.pitch / geometry.source_origin, -0.99, 0.99
         )
         fan = np.arcsin(sines)
         seen_at = geometry.center + np.tan(fan) * geometry.source_detector / geometry.spacing
@@ -208,15 +205,8 @@ def _best_center(
     length = 2 * detectors * _OVERSAMPLING
     energy = np.fft.ifft(cross, length).real * length
     candidates = np.arange(length) / (2 * _OVERSAMPLING) + 0.5
-    best = int(
-        np.argmin(
-            np.where(
-                np.abs(candidates - middle) <= (half_width / 4 if near else half_width),
-                energy,
-                np.inf,
-            )
-        )
-    )
+    is_allowed = np.abs(candidates - middle) <= (half_width / 4 if near else half_width)
+    best = int(np.argmin(np.where(is_allowed, energy, np.inf)))
 
     # Each frequency's disagreement with that centre says how well it is known.
     turned = cross * np.exp(2j * omega * (candidates[best] - 0.5))

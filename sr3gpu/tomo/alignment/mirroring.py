@@ -29,13 +29,13 @@ class Axis(NamedTuple):
 
 
 class OppositeFrames:
-    """`frame` gives a view's line integrals, (row, column). They `may_rise` from one another if
-    they were aligned along the axis, as that takes a part of any tilt for a shift."""
+    """`frame` gives a view's line integrals, (row, column). They `may_shift` along the axis if
+    they were aligned along it, as that takes a part of any tilt for a shift."""
 
     def __init__(
-        self, angles: np.ndarray, frame: Callable[[int], np.ndarray], may_rise: bool
+        self, angles: np.ndarray, frame: Callable[[int], np.ndarray], may_shift: bool
     ) -> None:
-        self._may_rise = may_rise
+        self._may_shift = may_shift
 
         def frame_at(angle: float) -> np.ndarray | None:
             apart = (angles - angle + math.pi) % math.tau - math.pi
@@ -47,7 +47,7 @@ class OppositeFrames:
             return near + np.clip(share, -1, 1) * (far - near)
 
         seam = (angles.min() + angles.max() - math.pi) / 2
-        count = _PAIRS if is_full_turn(angles) and not may_rise else 1
+        count = _PAIRS if is_full_turn(angles) and not may_shift else 1
         wanted = seam + np.arange(count) * math.pi / _PAIRS
         pairs = [[frame_at(angle + turn) for turn in (0, math.pi)] for angle in wanted]
         self._pairs = np.array([pair for pair in pairs if all(side is not None for side in pair)])
@@ -73,7 +73,7 @@ class OppositeFrames:
         if len(columns) < _BLOCKS:
             return Axis(center, slope, math.inf, math.inf)
         free, nudges = (
-            [0, *[1] * (not fixed), 2, *[3] * self._may_rise],
+            [0, *[1] * (not fixed), 2, *[3] * self._may_shift],
             np.diag([0.1, 0.1 / width, 1, 0.1]),
         )
         for blur in _BLURS:
@@ -89,15 +89,15 @@ class OppositeFrames:
                 terms = np.reshape(changes, (len(free), -1)).T
                 values = values + np.linalg.lstsq(terms, left.ravel())[0] @ nudges[free]
 
-        # Whatever else makes the frames differ pulls each block its own way.
+        # Whatever else makes the frames differ moves each block's estimate its own way.
         blocks = (rows[:, None] - rows[0]) * _BLOCKS // len(rows) * _BLOCKS + np.arange(
             len(columns)
         ) * _BLOCKS // len(columns)
-        pulls = np.bincount(
+        influences = np.bincount(
             blocks.ravel(),
             (np.linalg.pinv(terms)[1].reshape(left.shape) * left).sum(axis=0).ravel(),
         )
-        error = float(np.linalg.norm(pulls) * nudges[1, 1])
+        error = float(np.linalg.norm(influences) * nudges[1, 1])
         return Axis(
             (values[0] + 0.5) * self._bin - 0.5, float(values[1]), error, float(np.mean(left**2))
         )
@@ -111,11 +111,11 @@ class OppositeFrames:
         is_turned: bool,
     ) -> np.ndarray:
         """What each frame differs by from the other's reflection, beyond an offset."""
-        center, slope, offset, rise = values
+        center, slope, offset, shift = values
         across = columns - center - slope * (rows[:, None] - self._middle)
         if is_turned:
             across = across / (1 + slope**2)
-        places = [rows[:, None] + rise + 2 * is_turned * slope * across, columns - 2 * across]
+        places = [rows[:, None] + shift + 2 * is_turned * slope * across, columns - 2 * across]
         reflections = [
             map_coordinates(second, places, order=1, mode="nearest") for _, second in pairs
         ]

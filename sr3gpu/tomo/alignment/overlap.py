@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from sr3gpu.tomo.geometry import Geometry
+from sr3gpu.tomo.geometry import PlanarGeometry
 
 _MOST_VIEWS = 360
 _WIDEST = 48  # columns between two rays that are compared
@@ -19,7 +19,7 @@ _SIGNIFICANT = 8, 3.5  # the least correlations of values and slopes, in what ch
 _PLAIN = 0.8  # a correlation that is enough however few the rays
 
 
-def center_by_overlap(stack: np.ndarray, geometry: Geometry) -> float | None:
+def center_by_overlap(stack: np.ndarray, geometry: PlanarGeometry) -> float | None:
     """None if no centre makes the two halves agree. `stack` is (view, row, detector)."""
     from scipy.ndimage import gaussian_filter1d
 
@@ -32,13 +32,9 @@ def center_by_overlap(stack: np.ndarray, geometry: Geometry) -> float | None:
     signals = np.stack([smooth, np.gradient(smooth, axis=2)], axis=1)
 
     # Sums for each centre, in half columns.
-    products, energies, pairs = (
-        np.zeros((2, 2 * detectors)),
-        np.zeros((2, 2 * detectors)),
-        np.zeros(2 * detectors),
-    )
+    (products, energies), pairs = np.zeros((2, 2, 2 * detectors)), np.zeros(2 * detectors)
     for gap in range(1, min(_WIDEST, detectors - 1) + 1):
-        fan = geometry._fan_angles(np.array([geometry.center + gap / 2]))[0]
+        fan = geometry.fan_angles(np.array([geometry.center + gap / 2]))[0]
         right = signals[chosen, ..., gap:]
         left = _at_angles(signals[..., :-gap], angles, angles[chosen] + math.pi - 2 * fan)
         centers = slice(gap, 2 * detectors - gap, 2)

@@ -11,9 +11,9 @@ def small_displacements(
     slopes = np.gradient(templates, axis=1)
     totals = np.maximum(weights.sum(axis=1, keepdims=True), 1e-30)
     slopes = slopes - np.sum(weights * slopes, axis=1, keepdims=True) / totals
-    grip = np.sum(weights * slopes**2, axis=1)
-    pull = np.sum(weights * slopes * (templates - profiles), axis=1)
-    return pull / np.maximum(grip, 1e-3 * grip.mean() + 1e-30)
+    curvature = np.sum(weights * slopes**2, axis=1)
+    descent = np.sum(weights * slopes * (templates - profiles), axis=1)
+    return descent / np.maximum(curvature, 1e-3 * curvature.mean() + 1e-30)
 
 
 def whole_displacements(profiles: np.ndarray, templates: np.ndarray, most: int) -> np.ndarray:

@@ -71,17 +71,17 @@ def _matched(first: np.ndarray, last: np.ndarray, blur: int) -> tuple[float, flo
         np.gradient(view, axis=1)[inside].reshape(len(first), -1)
         for view in (first, moved(mirror, lag))
     ]
-    grips = np.maximum(
+    curvatures = np.maximum(
         np.sum(np.multiply(*(s - s.mean(axis=1, keepdims=True) for s in slopes)), axis=1), 0
     )
-    if not grips.any():
+    if not curvatures.any():
         return math.inf, 0.0
     for _ in range(4):
         lag += np.clip(
-            np.average(small_displacements(first, moved(mirror, lag), inside), weights=grips),
+            np.average(small_displacements(first, moved(mirror, lag), inside), weights=curvatures),
             -blur,
             blur,
         )
     left = (first - moved(mirror, lag))[inside].reshape(len(first), -1)
-    error = math.sqrt(4 * blur * left.var(axis=1).mean() / grips.sum()) / 2
+    error = math.sqrt(4 * blur * left.var(axis=1).mean() / curvatures.sum()) / 2
     return error, float(columns[-1] + lag[0]) / 2

@@ -7,7 +7,7 @@ import numpy as np
 from sr3gpu.tomo.alignment.registration import moved, small_displacements, whole_displacements
 from sr3gpu.tomo.alignment.trial import Attempt, Trial
 from sr3gpu.tomo.corrections.air import air_columns
-from sr3gpu.tomo.geometry import Geometry
+from sr3gpu.tomo.geometry import PlanarGeometry
 
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 12, 24  # with fewer, an image fits any shifts
 _COLUMNS = (128, 256, 512)  # of successive trials, which find shifts to about a twentieth of one
@@ -20,7 +20,9 @@ _CONVINCING = 0.75  # the same for the result
 _BY_CHANCE = 10  # times the noise that as many free numbers would fit
 
 
-def find_shifts(sinogram: np.ndarray, weights: np.ndarray, geometry: Geometry) -> Geometry | None:
+def find_shifts(
+    sinogram: np.ndarray, weights: np.ndarray, geometry: PlanarGeometry
+) -> PlanarGeometry | None:
     """The geometry with its shifts and centre, or None unless they clearly explain the data better.
 
     Shifts that the whole object could have made by standing elsewhere are left out.
@@ -29,7 +31,7 @@ def find_shifts(sinogram: np.ndarray, weights: np.ndarray, geometry: Geometry) -
     if np.count_nonzero(seen) < _FEWEST_VIEWS or geometry.detectors < _FEWEST_COLUMNS:
         return None
 
-    def shifted(shifts: np.ndarray) -> Geometry:
+    def shifted(shifts: np.ndarray) -> PlanarGeometry:
         return _with_shifts(geometry, shifts, seen)
 
     trial, found = Trial(sinogram, weights, geometry, _COLUMNS[0]), geometry
@@ -45,17 +47,17 @@ def find_shifts(sinogram: np.ndarray, weights: np.ndarray, geometry: Geometry) -
         trial, change = Trial(sinogram, weights, found, columns), 0
         for _ in range(_MOST_STEPS):
             step = _displacements(attempt := trial(found))
-            offsets = found._centers - geometry.center
+            offsets = found.centers - geometry.center
             found = shifted(
                 offsets + attempt.scale * step + _MOMENTUM * change * (np.abs(step) < 1)
             )
-            change = found._centers - geometry.center - offsets
+            change = found.centers - geometry.center - offsets
             if _rms(change) < _SETTLED * attempt.scale:
                 break
         if columns >= geometry.detectors:
             break
     after, before = trial(found, afresh=True), trial(geometry, afresh=True)
-    is_large = _rms(found._centers - found.center) > _HARMLESS
+    is_large = _rms(found.centers - found.center) > _HARMLESS
     return found if is_large and _explains(before, after.misfit, _CONVINCING) else None
 
 
@@ -68,12 +70,14 @@ def _explains(before: Attempt, misfit: float, share: float) -> bool:
     return before.misfit - misfit > max(share * before.excess, by_chance)
 
 
-def _looks_shifted(attempt: Attempt, seen: np.ndarray, shifted: Callable[..., Geometry]) -> bool:
+def _looks_shifted(
+    attempt: Attempt, seen: np.ndarray, shifted: Callable[..., PlanarGeometry]
+) -> bool:
     step = _displacements(attempt)
     left = attempt.data - moved(attempt.predicted, step)
     misfit = float(np.average(left**2, weights=attempt.weights))
     found = shifted(attempt.scale * step)
-    is_large = _rms(found._centers - found.center) > _HARMLESS / 3  # the image hides the rest
+    is_large = _rms(found.centers - found.center) > _HARMLESS / 3  # the image hides the rest
     return is_large and _explains(attempt, misfit, _WORTH_TRYING)
 
 
@@ -85,20 +89,20 @@ def _displacements(attempt: Attempt) -> np.ndarray:
     )
 
 
-def _rigid(geometry: Geometry) -> np.ndarray:
+def _rigid(geometry: PlanarGeometry) -> np.ndarray:
     """The shifts of a moved axis, and of an object that is moved in x or in y."""
     angles = geometry.angles
     return np.column_stack([np.ones_like(angles), np.cos(angles), np.sin(angles)])
 
 
-def _with_shifts(geometry: Geometry, offsets: np.ndarray, seen: np.ndarray) -> Geometry:
+def _with_shifts(geometry: PlanarGeometry, offsets: np.ndarray, seen: np.ndarray) -> PlanarGeometry:
     rigid = _rigid(geometry)
     parts = np.linalg.lstsq(rigid[seen], offsets[seen])[0]
     center = geometry.center + float(parts[0])
-    return geometry._changed(center=center, shifts=(offsets - rigid @ parts) * seen)
+    return geometry.changed(center=center, shifts=(offsets - rigid @ parts) * seen)
 
 
-def _by_mass(sinogram: np.ndarray, seen: np.ndarray, geometry: Geometry) -> np.ndarray | None:
+def _by_mass(sinogram: np.ndarray, seen: np.ndarray, geometry: PlanarGeometry) -> np.ndarray | None:
     """A view's centre of mass is that of the object, if all of it is in sight. None if that gives
     nothing but a smooth path."""
     masses = sinogram.sum(axis=1, dtype=float)
@@ -106,4 +110,4 @@ def _by_mass(sinogram: np.ndarray, seen: np.ndarray, geometry: Geometry) -> np.n
         return None
     offsets = sinogram @ np.arange(geometry.detectors) / np.where(seen, masses, 1) - geometry.center
     left = _with_shifts(geometry, offsets, seen)
-    return offsets if _rms(left._centers - left.center) > _HARMLESS else None
+    return offsets if _rms(left.centers - left.center) > _HARMLESS else None

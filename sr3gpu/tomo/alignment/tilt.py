@@ -1,16 +1,103 @@
-"""The lean of the axis on the detector, which moves the centre from row to row."""
+"""The tilt of the axis on the detector, which moves the centre from row to row."""
+
+import contextlib
+import math
+from collections.abc import Callable
 
 import numpy as np
 
+from sr3gpu.tomo.alignment import mirroring
+from sr3gpu.tomo.alignment.center import CenterError, find_center
+from sr3gpu.tomo.alignment.registration import moved
+from sr3gpu.tomo.corrections import sampling
+from sr3gpu.tomo.geometry import FanBeam, PlanarGeometry
+from sr3gpu.tomo.io import Scan
+from sr3gpu.tomo.representative import with_object
+from sr3gpu.tomo.statistics import filled
+
+_ROWS = 7  # whose centres are found
+_STRUCTURE = 1 / 4  # of the best row's, that they need
+_CLEARLY = 1.1  # the ratio of two mismatches that tells them apart
 _FEWEST_ROWS = 3  # that show whether the centres lie on a line
-HARMLESS = 0.25  # columns that the centre moves by, over all of those rows
-SIGNIFICANT = 6  # standard errors
+_HARMLESS = 0.25  # columns that the centre moves by, over all of those rows
+_SIGNIFICANT = 6  # standard errors
 _LEAST_SCATTER = 0.02  # columns, as a few rows may agree by chance
 _STRAY = 3  # times the usual distance from the line
 
 
-def leaning_line(rows: np.ndarray, centers: np.ndarray) -> tuple[float, float] | None:
-    """The slope and the centre at row 0, or None unless the centres clearly lean."""
+def with_tilt(
+    scan: Scan,
+    geometry: PlanarGeometry,
+    degrees: float | None,
+    sample_of: Callable[[list[int]], sampling.Sample],
+    bad_views: list[int],
+) -> PlanarGeometry:
+    """The geometry with the given tilt or any that is clear, and the centre that goes with it."""
+    _, height, detectors = scan.shape
+    if degrees is None:
+        found = _by_centers(scan, geometry, sample_of)
+    else:
+        found = geometry.changed(slope=math.tan(math.radians(degrees)))
+
+    def can_follow(slope: float) -> bool:
+        return _HARMLESS < abs(slope) * detectors / 2 < height / 2
+
+    frames = None
+    with contextlib.suppress(ValueError):  # a damaged row is reported when its turn comes
+        frames = _opposite_frames(scan, geometry, bad_views)
+    if not frames:
+        return found.changed(is_rolled=can_follow(found.slope))
+    middle = (height - 1) / 2
+    guess = found.at_slice(middle).center, found.slope
+    turned = frames.axis(*guess, is_turned=True, fixed=degrees is not None)
+    is_clear = degrees is not None or abs(turned.slope) > _SIGNIFICANT * turned.error
+    if not is_clear or not can_follow(turned.slope):
+        return found
+    # A turned detector is the likelier cause of a tilt, but must itself be shown if none is known.
+    allowed = _CLEARLY ** (1 if found.slope else -1)
+    if turned.mismatch > allowed * frames.axis(*guess, is_turned=False, fixed=True).mismatch:
+        return found
+    center = turned.center + turned.slope * (geometry.pivot - middle)
+    return geometry.changed(center=center, slope=turned.slope, is_rolled=True)
+
+
+def _by_centers(
+    scan: Scan, geometry: PlanarGeometry, sample_of: Callable[[list[int]], sampling.Sample]
+) -> PlanarGeometry:
+    if (height := scan.shape[1]) < _FEWEST_ROWS:
+        return geometry
+    rows = with_object(sampling.structure(scan, range(height)), _STRUCTURE)
+    step, centers = max(1, (rows[-1] - rows[0]) // (_ROWS - 1)), {}
+    sample = sample_of(list(range(rows[0], rows[-1] + 1, step)))
+    for place, index in enumerate(sample.slices):
+        with contextlib.suppress(CenterError):
+            seen = sample.weights[:, place].any(axis=1, keepdims=True)
+            centers[index] = find_center(sample.stack[:, place] * seen, geometry.rectified())
+    if not (line := _fitted_line(np.array([*centers]), np.array([*centers.values()]))):
+        return geometry
+    return geometry.changed(slope=line[0], center=line[1] + line[0] * geometry.pivot)
+
+
+def _opposite_frames(
+    scan: Scan, geometry: PlanarGeometry, bad_views: list[int]
+) -> mirroring.OppositeFrames | None:
+    views = np.setdiff1d(np.arange(scan.shape[0]), bad_views)
+    if isinstance(geometry, FanBeam) or scan.shape[1] < mirroring.FEWEST_ROWS or len(views) < 2:
+        return None
+
+    def frame(place: int) -> np.ndarray:
+        values, weights = scan.read(views=slice(view := int(views[place]), view + 1))
+        values = filled(values[0], weights[0] > 0)
+        for by in (geometry.shifts, geometry.vertical_shifts):
+            values = (values if by is None else moved(values, np.full(len(values), -by[view]))).T
+        return values
+
+    may_shift = geometry.vertical_shifts is not None
+    return mirroring.OppositeFrames(scan.geometry().angles[views], frame, may_shift)
+
+
+def _fitted_line(rows: np.ndarray, centers: np.ndarray) -> tuple[float, float] | None:
+    """The slope and the centre at row 0, or None unless the centres clearly slope."""
     if len(rows) < _FEWEST_ROWS:
         return None
     # Siegel's repeated median, since a row with little in it may be far off.
@@ -24,9 +111,6 @@ def leaning_line(rows: np.ndarray, centers: np.ndarray) -> tuple[float, float] |
     rows, centers = rows[kept], centers[kept]
     slope, intercept = np.polyfit(rows, centers, 1)
     scatter = max(np.std(centers - slope * rows, ddof=2), _LEAST_SCATTER)
-    is_clear = abs(slope) * np.linalg.norm(rows - rows.mean()) > SIGNIFICANT * scatter
-    return (
-        (float(slope), float(intercept))
-        if is_clear and abs(slope) * np.ptp(rows) > HARMLESS
-        else None
-    )
+    is_clear = abs(slope) * np.linalg.norm(rows - rows.mean()) > _SIGNIFICANT * scatter
+    matters = abs(slope) * np.ptp(rows) > _HARMLESS
+    return (float(slope), float(intercept)) if is_clear and matters else None

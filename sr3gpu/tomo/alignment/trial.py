@@ -5,18 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from sr3gpu.solvers.driver import Driver
-from sr3gpu.tomo.coarse import Level
-from sr3gpu.tomo.corrections.statistics import noise_by_level
-from sr3gpu.tomo.extent import object_radius, side_for
-from sr3gpu.tomo.geometry import FanBeam, Geometry
-from sr3gpu.tomo.projector import Projector
-from sr3gpu.tomo.total_variation import Prior, Start, TotalVariation
+from sr3gpu.tomo.alignment.extent import object_radius, side_for
+from sr3gpu.tomo.geometry import PlanarGeometry
+from sr3gpu.tomo.projection.projector import Projector
+from sr3gpu.tomo.statistics import noise_by_level
+from sr3gpu.tomo.tv.levels import Level
+from sr3gpu.tomo.tv.problem import COLD, Prior, TotalVariation, start_at
 
-_SMOOTHING = (
-    0.05  # of a λ that is too strong: enough that the image cannot bend to a wrong geometry
-)
+_SMOOTHING = 0.05  # of a λ that is too strong, so that the image cannot bend to a wrong geometry
 _BRIEFLY = Driver("alignment", tol=1e-2, max_iter=8, warns=False, by_distance=True)
-_WIDEST_FAN_IMAGE = 1.3  # source distances
+_WIDEST = 1.3  # source distances, which keeps the image's corners clear of the source
 
 
 class Attempt(NamedTuple):
@@ -42,17 +40,15 @@ class Trial:
     """Of one sinogram, on the CPU and at most `columns` wide. Each attempt starts from the last."""
 
     def __init__(
-        self, sinogram: np.ndarray, weights: np.ndarray, geometry: Geometry, columns: int
+        self, sinogram: np.ndarray, weights: np.ndarray, geometry: PlanarGeometry, columns: int
     ) -> None:
         self._data = sinogram.astype(np.float32)
         self._weights = None if (weights == 1).all() else weights.astype(np.float32)
-        self._side = side_for(
-            object_radius(sinogram[:, None], geometry), geometry.detectors, geometry._pitch
+        side = side_for(
+            object_radius(sinogram[:, None], geometry), geometry.detectors, geometry.pitch
         )
-        if isinstance(geometry, FanBeam):
-            widest = _WIDEST_FAN_IMAGE * geometry.source_origin / geometry._pitch
-            self._side = max(1, min(self._side, int(widest)))
-        self._pixels, self._start = self._side * columns / geometry.detectors + 1, Start()
+        self._side = max(1, int(min(side, _WIDEST * geometry.source_distance / geometry.pitch)))
+        self._pixels, self._start = self._side * columns / geometry.detectors + 1, COLD
         level = self._level(geometry)
         problem = TotalVariation(level.projector, None)
         self._prior = Prior(_SMOOTHING * problem.strong_lam(*level.data))
@@ -61,18 +57,18 @@ class Trial:
         noise = noise_by_level(level.sinogram, weights > 0)(level.sinogram)
         self._noise = float(np.average(noise**2, weights=weights))
 
-    def _level(self, geometry: Geometry) -> Level:
+    def _level(self, geometry: PlanarGeometry) -> Level:
         A = Projector(geometry, self._side)
         return Level(A, self._data, self._weights).no_wider_than(self._pixels)
 
-    def __call__(self, geometry: Geometry, afresh: bool = False) -> Attempt:
-        level, start = self._level(geometry), Start() if afresh else self._start
+    def __call__(self, geometry: PlanarGeometry, afresh: bool = False) -> Attempt:
+        level, start = self._level(geometry), COLD if afresh else self._start
         A, data = level.projector, level.sinogram
         result = TotalVariation(A, None).solve(
             data, level.weights, self._prior, _BRIEFLY, kappa=self._kappa, start=start
         )
-        self._start, predicted = Start.at(result), A @ result.x
+        self._start, predicted = start_at(result), A @ result.x
         weights = np.ones_like(data) if level.weights is None else level.weights
         misfit = float(np.average((data - predicted) ** 2, weights=weights))
-        scale = A.geometry.spacing / geometry.spacing
+        scale = A.geometry.pitch / geometry.pitch
         return Attempt(data, weights, predicted, scale, misfit, self._noise)

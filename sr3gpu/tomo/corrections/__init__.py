@@ -10,12 +10,13 @@ from sr3gpu import _checks
 from sr3gpu._types import Array
 from sr3gpu.backends import to_host
 from sr3gpu.tomo.corrections.air import air_levels, without_air
-from sr3gpu.tomo.corrections.statistics import filled
 from sr3gpu.tomo.corrections.stripes import erratic_columns, stripe_offsets
-from sr3gpu.tomo.geometry import Geometry, checked_sinogram, covered_arc, image_grid
+from sr3gpu.tomo.geometry import PlanarGeometry, checked_sinogram, covered_arc, image_grid
+from sr3gpu.tomo.statistics import filled, size_of
 
 SWITCH, RINGS, OUTLIERS = ("auto", "on", "off"), ("strong", "all", "off"), ("auto", "off")
 _LEAST_USABLE = 0.05  # of a row's values, with fewer of which it is dead
+_OUTLANDISH = 100  # times the size of its neighbours, or of a typical sinogram
 _ARC_FOR_STRIPES = 2 * math.pi / 3  # over less, a thin object hardly leaves its column
 
 
@@ -37,7 +38,9 @@ class Corrections:
     rings: str = "off"
     count_weights: bool = False
 
-    def __call__(self, sinogram: np.ndarray, weights: np.ndarray, geometry: Geometry) -> Corrected:
+    def __call__(
+        self, sinogram: np.ndarray, weights: np.ndarray, geometry: PlanarGeometry
+    ) -> Corrected:
         if not is_usable(weights):
             raise ValueError(
                 "its values are nearly all NaN, zero, or no brighter than the dark field"
@@ -68,12 +71,21 @@ def is_usable(weights: np.ndarray) -> bool:
     return bool(np.count_nonzero(weights) >= _LEAST_USABLE * weights.size)
 
 
-def turns_enough(geometry: Geometry) -> bool:
+def can_be_joined(sinograms: list[np.ndarray], usual_size: float) -> list[bool]:
+    """Which of some neighbouring sinograms are not so large as to swamp a joint solve."""
+    if len(sinograms) < 2:
+        return [True] * len(sinograms)
+    sizes = [size_of(sinogram) for sinogram in sinograms]
+    beside = np.maximum([0, *sizes[:-1]], [*sizes[1:], 0])
+    return list(sizes <= _OUTLANDISH * np.minimum(beside, usual_size or np.inf))
+
+
+def turns_enough(geometry: PlanarGeometry) -> bool:
     """For what stays in one column to be a stripe, and not the object."""
     return covered_arc(geometry.angles, math.pi)[1] > _ARC_FOR_STRIPES
 
 
-def _without_outliers(given: Corrected, geometry: Geometry) -> Corrected:
+def _without_outliers(given: Corrected, geometry: PlanarGeometry) -> Corrected:
     from sr3gpu.tomo.corrections.outliers import bad_frames, zingers
 
     sinogram, valid = given.sinogram, given.weights > 0
@@ -90,7 +102,7 @@ def _without_outliers(given: Corrected, geometry: Geometry) -> Corrected:
 
 
 def on_host(
-    sinogram: Array, geometry: Geometry, weights: Array | None
+    sinogram: Array, geometry: PlanarGeometry, weights: Array | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """A user's sinogram and weights, checked, in float32, and with any NaN masked."""
     image_grid(geometry, 1, None)
@@ -103,7 +115,7 @@ def on_host(
 
 def correct(
     sinogram: Array,
-    geometry: Geometry,
+    geometry: PlanarGeometry,
     weights: Array | None = None,
     *,
     outliers: str = "auto",

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sr3gpu.tomo.corrections.statistics import contrast, noise_by_level
+from sr3gpu.tomo.statistics import contrast, noise_by_level
 
 _END = 1 / 40  # of the columns
 # As shares of the contrast:
@@ -32,8 +32,8 @@ def air_columns(sinogram: np.ndarray) -> list[slice]:
         if np.percentile(np.abs(level), 95) < _MATTERS * scale:
             ends.append(columns)
             continue
-        rise = abs(np.mean(np.median(side[:, width : 2 * width], axis=1) - level))
-        is_level = rise * detectors / (2 * width) < _LEVEL * scale
+        slope = abs(np.mean(np.median(side[:, width : 2 * width], axis=1) - level))
+        is_level = slope * detectors / (2 * width) < _LEVEL * scale
         # A beam that flickers moves the whole of a view with it, and the object's edge does not.
         unsteadiness = min(
             np.ptp(np.percentile(level - base, [5, 95])) * strictness

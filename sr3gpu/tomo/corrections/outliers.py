@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.ndimage import binary_propagation, label, median_filter
 
-from sr3gpu.tomo.corrections.statistics import (
+from sr3gpu.tomo.statistics import (
     contrast,
     filled,
     neighbours,

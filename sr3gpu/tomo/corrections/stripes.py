@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sr3gpu.tomo.corrections.statistics import (
+from sr3gpu.tomo.statistics import (
     contrast,
     median_of_five,
     neighbours,

@@ -57,7 +57,8 @@ def load(
         source_origin: With `source_detector`, makes the beam a fan. Both are in the unit of
             `spacing`, or in pixels if there is none.
     """
-    from sr3gpu.tomo.io import formats, sidecars
+    from sr3gpu.tomo.io import formats
+    from sr3gpu.tomo.io.readers import sidecars
 
     _checks.choice(axis, "axis", AXES)
     _checks.choice(angle_unit or ANGLE_UNITS[0], "angle_unit", ANGLE_UNITS)
@@ -123,7 +124,8 @@ def _indexable(given: Any, name: str) -> Any:
 def _add_calibrations(
     contents: Contents, scan: Path | None, given: dict[str, Any], files: dict[str, list[Path]]
 ) -> None:
-    from sr3gpu.tomo.io import folders, formats
+    from sr3gpu.tomo.io import formats
+    from sr3gpu.tomo.io.readers import folders
 
     views, *shape = contents.projections.shape
     for name, source in given.items():

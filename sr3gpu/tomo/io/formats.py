@@ -7,7 +7,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from sr3gpu.tomo.io import (
+from sr3gpu.tomo.io.contents import Angles, Contents
+from sr3gpu.tomo.io.frames import Frames, InMemory, ScanError
+from sr3gpu.tomo.io.readers import (
     data_exchange,
     folders,
     hdf5,
@@ -18,8 +20,6 @@ from sr3gpu.tomo.io import (
     number_text,
     tiff,
 )
-from sr3gpu.tomo.io.contents import Angles, Contents
-from sr3gpu.tomo.io.frames import Frames, InMemory, ScanError
 
 _SIGNATURES = {
     rb"II[*+]\0|MM\0[*+]": "tiff",

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from sr3gpu.tomo.corrections import flats, values
-from sr3gpu.tomo.corrections.flats import Exposure
-from sr3gpu.tomo.geometry import MOST_TURNS, FanBeam, Geometry, ParallelBeam
+from sr3gpu.tomo.geometry import MOST_TURNS, FanBeam, ParallelBeam, PlanarGeometry
+from sr3gpu.tomo.io import flats, values
 from sr3gpu.tomo.io.contents import Contents
+from sr3gpu.tomo.io.flats import Exposure
 from sr3gpu.tomo.io.frames import Frames, ScanError
 from sr3gpu.tomo.io.rearranged import Binned
 
@@ -35,22 +35,15 @@ class Scan:
         self, path: Path | None, contents: Contents, angles: np.ndarray | None, robust: bool = True
     ) -> None:
         self.path, self.angles, self._contents, self._robust = path, angles, contents, robust
-        self.name, self.files, self.unit = (
-            path.name if path else "the array",
-            contents.files,
-            contents.unit,
-        )
-        frames = contents.projections
-        self.shape, self.dtype, self.rows_per_chunk = (
-            frames.shape,
-            frames.dtype,
-            frames.rows_per_chunk,
-        )
+        self.name, frames = path.name if path else "the array", contents.projections
+        self.files, self.unit = contents.files, contents.unit
+        self.shape, self.dtype = frames.shape, frames.dtype
+        self.rows_per_chunk = frames.rows_per_chunk
 
     def __repr__(self) -> str:
         return f"<Scan {self.name}: {self._contents.format}, {self.shape}>"
 
-    def geometry(self, center: float | None = None, views: slice = slice(None)) -> Geometry:
+    def geometry(self, center: float | None = None, views: slice = slice(None)) -> PlanarGeometry:
         """The parallel or fan beam that the file describes."""
         found = self._contents
         if self.angles is None:
@@ -108,7 +101,7 @@ class Scan:
     @property
     def row_pitch(self) -> float:
         """The distance between slices."""
-        return self._contents.aspect * self.geometry()._pitch
+        return self._contents.aspect * self.geometry().pitch
 
     def with_plain_flats(self) -> "Scan":
         """Whose flat and dark are the means of all their frames."""

@@ -8,9 +8,10 @@ from typing import Any
 from sr3gpu import _checks
 from sr3gpu._types import Array
 from sr3gpu.backends import devices
+from sr3gpu.tomo.choosing.chooser import checked_lam
 from sr3gpu.tomo.io import PathLike, Scan, load
-from sr3gpu.tomo.planning import settings as checks
-from sr3gpu.tomo.planning.settings import Settings
+from sr3gpu.tomo.volume.planning import settings as checks
+from sr3gpu.tomo.volume.planning.settings import Settings
 
 
 def reconstruct_volume(
@@ -70,15 +71,13 @@ def reconstruct_volume(
         raise TypeError(f"{', '.join(reading)} cannot change a Scan: give them to load")
     whole = scan if isinstance(scan, Scan) else load(scan, **reading)
     scan = whole.binned(factor := checks.checked_bin(bin, whole))
-    if lam is not None and not isinstance(lam, str):
-        lam = _checks.nonnegative(lam, "lam")
     shifts, given_shifts = checks.checked_shifts(shifts, whole, factor)
     settings = Settings(
         *checks.checked_rows(rows, whole, factor),
         *checks.checked_grid(scan.geometry(), size, pixel_size),
         every=_checks.integer(every, "every", 1),
         center=checks.checked_center(center, whole, factor),
-        lam="auto" if lam is None else lam,
+        lam=checked_lam(lam),
         method=method,
         nonnegative=None if nonnegative is None else bool(nonnegative),
         air=air,
@@ -94,7 +93,7 @@ def reconstruct_volume(
         across_slices=across_slices,
         edges=edges,
     )
-    outputs = outputs_for(output, [factor * row for row in settings.rows])
+    outputs = outputs_for(output, [factor * row for row in settings.slices])
     if workers is not None and client is not None:
         raise ValueError("`workers` starts a cluster and `client` joins one: give only one of them")
     if workers is not None:

@@ -11,15 +11,15 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from sr3gpu.backends import devices
-from sr3gpu.tomo.geometry import Geometry
+from sr3gpu.tomo.geometry import PlanarGeometry
 from sr3gpu.tomo.io import Scan
-from sr3gpu.tomo.planning.plan import Plan
-from sr3gpu.tomo.planning.rows import read_rows
-from sr3gpu.tomo.planning.settings import Settings
-from sr3gpu.tomo.planning.slabs import Slab
-from sr3gpu.tomo.slices import Slice, SliceSolver
+from sr3gpu.tomo.io.sinograms import read_sinograms
 from sr3gpu.tomo.volume.local import Work, corrected_slabs, helpers
+from sr3gpu.tomo.volume.planning.plan import Plan
+from sr3gpu.tomo.volume.planning.settings import Settings
+from sr3gpu.tomo.volume.planning.slabs import Slab
 from sr3gpu.tomo.volume.resources import free_on
+from sr3gpu.tomo.volume.slices import Slice, SliceSolver
 
 _CONNECTION_SECONDS = 5
 # On a worker: the solver of the latest job, its GPU, and any reason why it has none.
@@ -76,41 +76,45 @@ def solve_on(
         client.wait_for_workers(1)
     name, waiting = uuid.uuid4().hex, iter(tasks)
     running = distributed.as_completed(loop=client.loop)
-    rows_of: dict[Any, list[int]] = {}
+    kept_by: dict[Any, list[int]] = {}
     ranks, obstacles, (scan, settings, plan, _) = Ranks(), set(), job
 
     def top_up() -> None:
         ranks.update(client, workers := client.nthreads())
         slots = _threads_by_host(workers)
-        while len(rows_of) < 2 * max(1, slots.total()) and (slabs := next(waiting, None)):
-            work = Work(slabs, [rows := [row for slab in slabs for row in slab.rows]])
+        while len(kept_by) < 2 * max(1, slots.total()) and (slabs := next(waiting, None)):
+            work = Work(slabs, [slices := [index for slab in slabs for index in slab.slices]])
             # An array is sent slab by slab, and not whole with each.
-            source = scan if scan.path else read_rows(scan, plan, rows, settings.views)
+            source = (
+                scan
+                if scan.path
+                else read_sinograms(scan, plan.geometry(scan.geometry()), slices, settings.views)
+            )
             parcel = _Parcel(
                 source, work, (scan.geometry(), *job[1:]), dict(slots), dict(ranks.of_address)
             )
-            future = client.submit(_solve_slab, name, parcel, key=f"sr3gpu-{name}-{rows[0]}")
-            rows_of[future] = [row for slab in slabs for row in slab.kept]
+            future = client.submit(_solve_slab, name, parcel, key=f"sr3gpu-{name}-{slices[0]}")
+            kept_by[future] = [index for slab in slabs for index in slab.kept]
             running.add(future)
 
     try:
         top_up()
         for future in running:
             try:
-                slices, obstacle = future.result()
+                solved, obstacle = future.result()
                 if obstacle and obstacle not in obstacles:
                     obstacles.add(obstacle)
                     say(obstacle)
             except distributed.KilledWorker as error:
-                slices = [Slice.failed(row, error) for row in rows_of[future]]
+                solved = [Slice.failed(index, error) for index in kept_by[future]]
             except distributed.CancelledError as error:
                 raise ConnectionError("the Dask scheduler was lost") from error
-            del rows_of[future]
+            del kept_by[future]
             future.release()
             top_up()
-            yield from slices
+            yield from solved
     finally:
-        for future in rows_of:
+        for future in kept_by:
             future.release()
 
 
@@ -165,7 +169,7 @@ class _Parcel:
         self,
         source: Scan | list[Any],
         work: Work,
-        job: tuple[Geometry, Settings, Plan, str],
+        job: tuple[PlanarGeometry, Settings, Plan, str],
         slots: dict[Any, int],
         ranks: dict[str, int],
     ) -> None:
@@ -186,7 +190,9 @@ def _solve_slab(name: str, parcel: _Parcel) -> tuple[list[Slice], str | None]:
             raise FileNotFoundError(
                 f"a worker cannot see {missing[0]}: keep the scan on a shared file system"
             )
-        stored = read_rows(stored, plan, parcel.work.reads[0], settings.views)
+        stored = read_sinograms(
+            stored, plan.geometry(geometry), parcel.work.reads[0], settings.views
+        )
     host = urlsplit(worker.address).hostname
     if name not in _solvers:
         # One that joined after this slab was sent out goes after the others on its host.
@@ -194,11 +200,8 @@ def _solve_slab(name: str, parcel: _Parcel) -> tuple[list[Slice], str | None]:
         device, obstacle = devices.resolve(wanted, parcel.ranks.get(worker.address, late))
         note = obstacle and f"Workers on {host} use the CPU, as {obstacle}."
         _solvers.clear()
-        _solvers[name] = (
-            SliceSolver(geometry, settings, plan, device),
-            devices.current_gpu(device),
-            note,
-        )
+        solver = SliceSolver(geometry, settings, plan, device)
+        _solvers[name] = solver, devices.current_gpu(device), note
     solver, gpu, note = _solvers[name]
     devices.use_gpu(gpu)
     # A batch system may have given this worker cores of its own; otherwise it shares the host's.

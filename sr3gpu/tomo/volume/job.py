@@ -12,16 +12,16 @@ import numpy as np
 
 from sr3gpu.backends.devices import release_gpu_memory, with_gpu_advice
 from sr3gpu.tomo.io import Scan
-from sr3gpu.tomo.planning.plan import Plan
-from sr3gpu.tomo.planning.rows import read_rows
-from sr3gpu.tomo.planning.settings import Settings
-from sr3gpu.tomo.planning.slabs import slabs
-from sr3gpu.tomo.planning.survey import survey
-from sr3gpu.tomo.slices import Slice, SliceSolver
+from sr3gpu.tomo.io.sinograms import read_sinograms
 from sr3gpu.tomo.volume import cluster, local, migration, reporting, resources
 from sr3gpu.tomo.volume.containers import VoxelSize
 from sr3gpu.tomo.volume.outputs import Outputs
+from sr3gpu.tomo.volume.planning.plan import Plan
+from sr3gpu.tomo.volume.planning.settings import Settings
+from sr3gpu.tomo.volume.planning.slabs import slabs
+from sr3gpu.tomo.volume.planning.survey import survey
 from sr3gpu.tomo.volume.publishing import publish
+from sr3gpu.tomo.volume.slices import Slice, SliceSolver
 from sr3gpu.tomo.volume.store import Store
 
 
@@ -62,12 +62,12 @@ class Job:
             outputs.check(self.scan.files, replace=overwrite or is_ours)
             store.recover()
             self.say(
-                f"Resuming, with {len(store.finished)} of {len(self.settings.rows)} slices done."
+                f"Resuming, with {len(store.finished)} of {len(self.settings.slices)} slices done."
             )
         elif report.get("complete") and not overwrite:
             self._check_unchanged(report)
             size = report.get("size", self.settings.size)
-            if not outputs.is_whole(len(self.settings.rows) * size**2):
+            if not outputs.is_whole(len(self.settings.slices) * size**2):
                 raise ValueError(
                     f"{outputs.volume} is truncated: make it again, with `overwrite=True`"
                 )
@@ -87,7 +87,7 @@ class Job:
 
     def check(self, size: int, grid: int) -> None:
         resources.check_memory(self.scan, self.settings, grid, self.device)
-        slices = self.outputs.copies * len(self.settings.rows) - len(self._store.finished)
+        slices = self.outputs.copies * len(self.settings.slices) - len(self._store.finished)
         self._store.check_room(slices, size)
 
     def slab_capacity(self, grid: int) -> int:
@@ -152,16 +152,16 @@ class Job:
         settings, scan = self.settings, self._scan_for(self.settings.outliers == "auto")
         with with_gpu_advice(self.device):
             plan = survey(scan, settings, self.shifts, self.device, self.say, room=self)
-        job = self._identity | {"plan": asdict(plan), "overwrite": self._overwrite}
-        shape, self._began = (len(settings.rows), plan.size, plan.size), True
+        job = self._identity | {"plan": migration.plan_to_store(plan), "overwrite": self._overwrite}
+        shape, self._began = (len(settings.slices), plan.size, plan.size), True
         suffix = self.outputs.files[0].suffix.lower()
         voxel = VoxelSize(settings.pixel_size, scan.row_pitch, scan.unit)
         self._store.begin(job, suffix, shape, voxel)
 
     def _slices(self, plan: Plan) -> Generator[Slice, None, None]:
         scan, settings, client = self._scan_for(plan.outliers), self.settings, self._client
-        finished = {settings.rows[index] for index in self._store.finished}
-        to_do = slabs(settings.rows, plan.slab_height, plan.halo, finished)
+        finished = {settings.slices[index] for index in self._store.finished}
+        to_do = slabs(settings.slices, plan.slab_height, plan.halo, finished)
         height, is_joined = resources.rows_to_read(scan, settings), plan.slab_height > 1
         if client is not None:
             if self.device == "cuda":  # a worker shares the GPU that the survey ran on
@@ -169,7 +169,7 @@ class Job:
             # A task is lost with its worker, and all workers should finish together.
             share = len(to_do) // (8 * max(1, sum(client.nthreads().values())))
             height = 1 if is_joined else max(1, min(height, max(share, scan.rows_per_chunk // 8)))
-            groups = itertools.groupby(to_do, lambda slab: slab.rows.start // height)
+            groups = itertools.groupby(to_do, lambda slab: slab.slices.start // height)
             job = scan, settings, plan, self._worker_device
             yield from cluster.solve_on(client, job, [list(group) for _, group in groups], self.say)
         else:
@@ -177,27 +177,27 @@ class Job:
             most = 1 if is_joined else len(to_do)
             yield from local.solve_here(
                 SliceSolver(scan.geometry(), settings, plan, self.device),
-                partial(read_rows, scan, plan, views=settings.views),
+                partial(read_sinograms, scan, plan.geometry(scan.geometry()), views=settings.views),
                 local.Work.on(to_do, height),
                 resources.slices_at_once(scan, settings, plan.grid, self.device, most),
-                self.progress and len(settings.rows) == 1,
+                self.progress and len(settings.slices) == 1,
             )
 
     def _collect(self, slices: Iterator[Slice]) -> None:
         from tqdm.auto import tqdm
 
-        rows, store = self.settings.rows, self._store
-        shown = self.progress and (len(rows) > 1 or self.settings.method == "fbp")
+        wanted, store = self.settings.slices, self._store
+        shown = self.progress and (len(wanted) > 1 or self.settings.method == "fbp")
         with tqdm(
-            total=len(rows), initial=len(store.finished), unit="slice", disable=not shown
+            total=len(wanted), initial=len(store.finished), unit="slice", disable=not shown
         ) as bar:
             for done in slices:
                 if done.image is None:
-                    self._failures[done.row * self.settings.bin] = done.facts["error"]
+                    self._failures[done.index * self.settings.bin] = done.facts["error"]
                 else:
                     if done.fit:
-                        store.keep_if_worst(rows.index(done.row), done.fit)
-                    store.save(rows.index(done.row), done.image, done.facts)
+                        store.keep_if_worst(wanted.index(done.index), done.fit)
+                    store.save(wanted.index(done.index), done.image, done.facts)
                 bar.update()
 
     def _describe_failures(self) -> str:

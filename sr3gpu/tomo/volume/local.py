@@ -9,17 +9,18 @@ from contextlib import AbstractContextManager
 from typing import NamedTuple, TypeVar
 
 from sr3gpu.backends import devices
-from sr3gpu.tomo.planning.rows import DamagedRow, StoredRow
-from sr3gpu.tomo.planning.slabs import Slab
-from sr3gpu.tomo.slices import Rows, Slice, SliceSolver
+from sr3gpu.tomo.io.sinograms import DamagedSinogram, StoredSinogram
+from sr3gpu.tomo.volume.planning.preparing import Sinograms
+from sr3gpu.tomo.volume.planning.slabs import Slab
+from sr3gpu.tomo.volume.slices import Slice, SliceSolver
 
-Reader = Callable[[list[int]], list[StoredRow | DamagedRow]]
+Reader = Callable[[list[int]], list[StoredSinogram | DamagedSinogram]]
 _Item = TypeVar("_Item")
 _MOST_HELPERS = 8  # threads, which keep up with a GPU and each hold several sinograms
 
 
 class Work(NamedTuple):
-    """Slabs in ascending order, and their rows in the groups that are read at once."""
+    """Slabs in ascending order, and their slices in the groups whose sinograms are read at once."""
 
     slabs: list[Slab]
     reads: list[list[int]]
@@ -27,8 +28,8 @@ class Work(NamedTuple):
     @classmethod
     def on(cls, slabs: list[Slab], height: int) -> "Work":
         """The groups begin at multiples of `height`, as a file's chunks do."""
-        rows = sorted({row for slab in slabs for row in slab.rows})
-        groups = itertools.groupby(rows, lambda row: row // height)
+        slices = sorted({index for slab in slabs for index in slab.slices})
+        groups = itertools.groupby(slices, lambda index: index // height)
         return cls(slabs, [list(group) for _, group in groups])
 
 
@@ -45,12 +46,12 @@ def solve_here(
         _threads(at_once, "solve", set_up) as solvers,
     ):
 
-        def submit(rows: Rows, kept: list[int]) -> list[Future[Slice]]:
-            solved = solvers.submit(solver.solve, rows, kept, progress)
+        def submit(slab: Sinograms, kept: list[int]) -> list[Future[Slice]]:
+            solved = solvers.submit(solver.solve, slab, kept, progress)
             places = range(len(kept))
             return [checkers.submit(lambda k: solved.result()[k].checked(), k) for k in places]
 
-        height = max((len(slab.rows) for slab in work.slabs), default=1)
+        height = max((len(slab.slices) for slab in work.slabs), default=1)
         lead = at_once + max(at_once, _helper_count(solver.device)) // height
         try:
             for slices in _ahead(itertools.starmap(submit, slabs), lead):
@@ -61,18 +62,18 @@ def solve_here(
 
 def corrected_slabs(
     solver: SliceSolver, read: Reader, work: Work
-) -> Generator[tuple[Rows, list[int]], None, None]:
-    """Each slab's rows, and which to keep. A row is read and corrected once, ahead of its turn."""
+) -> Generator[tuple[Sinograms, list[int]], None, None]:
+    """Each slab's sinograms, and the slices to keep. Each is read and corrected once, early."""
     with _threads(1, "read") as reader, helpers(solver.device, "correct") as correctors:
-        groups = _ahead((reader.submit(read, rows) for rows in work.reads), 1)
+        groups = _ahead((reader.submit(read, slices) for slices in work.reads), 1)
         stored = itertools.chain.from_iterable(map(Future.result, groups))
-        futures = (correctors.submit(solver.correct, row) for row in stored)
+        futures = (correctors.submit(solver.correct, each) for each in stored)
         corrected = map(Future.result, _ahead(futures, _helper_count(solver.device)))
-        rows: Rows = []
+        sinograms: Sinograms = []
         for slab in work.slabs:
-            shared = [row for row in rows if row.row in slab.rows]
-            rows = [*shared, *itertools.islice(corrected, len(slab.rows) - len(shared))]
-            yield rows, slab.kept
+            shared = [each for each in sinograms if each.index in slab.slices]
+            sinograms = [*shared, *itertools.islice(corrected, len(slab.slices) - len(shared))]
+            yield sinograms, slab.kept
 
 
 def helpers(device: str, job: str) -> AbstractContextManager[ThreadPoolExecutor]:
@@ -84,11 +85,8 @@ def _helper_count(device: str) -> int:
     """A GPU leaves the cores free. A CPU solve takes as long as many corrections."""
     from sr3gpu.backends.cpu.threads import thread_count
 
-    return (
-        min(thread_count(), _MOST_HELPERS)
-        if device == "cuda"
-        else -(-thread_count() // _MOST_HELPERS)
-    )
+    threads = thread_count()
+    return min(threads, _MOST_HELPERS) if device == "cuda" else -(-threads // _MOST_HELPERS)
 
 
 def _thread_setter(cpu_threads: int, device: str) -> Callable[[], None]:

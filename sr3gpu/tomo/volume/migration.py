@@ -4,8 +4,10 @@ and version 2 of any prior but plain total variation."""
 from dataclasses import MISSING, asdict, fields
 from typing import Any
 
-from sr3gpu.tomo.planning.plan import Plan
-from sr3gpu.tomo.planning.settings import Settings
+from sr3gpu.tomo.volume.planning.plan import Plan
+from sr3gpu.tomo.volume.planning.settings import Settings
+
+_STORED_AS = {"vertical_shifts": "rises", "is_rolled": "follows_tilt"}  # since version 2
 
 
 def changed_settings(earlier: dict[str, Any], now: Settings) -> list[str]:
@@ -16,5 +18,11 @@ def changed_settings(earlier: dict[str, Any], now: Settings) -> list[str]:
     return list(dict.fromkeys(name.replace("size_may_grow", "size") for name in changed))
 
 
+def plan_to_store(plan: Plan) -> dict[str, Any]:
+    return {_STORED_AS.get(name, name): value for name, value in asdict(plan).items()}
+
+
 def stored_plan(job: dict[str, Any]) -> Plan:
-    return Plan(**{"size": job["settings"]["size"]} | job["plan"])
+    names = {stored: name for name, stored in _STORED_AS.items()}
+    found = {names.get(name, name): value for name, value in job["plan"].items()}
+    return Plan(**{"size": job["settings"]["size"]} | found)

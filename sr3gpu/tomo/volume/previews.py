@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from sr3gpu.tomo.planning.plan import Plan
+from sr3gpu.tomo.volume.planning.plan import Plan
 
 _GREYS = 0.1, 99.9  # the percentiles that are black and white
 _MOST_PIXELS = 1024  # on a side of a panel

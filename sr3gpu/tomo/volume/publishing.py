@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sr3gpu.tomo.planning.plan import Plan
-from sr3gpu.tomo.planning.settings import Settings
 from sr3gpu.tomo.volume.containers import VoxelSize
 from sr3gpu.tomo.volume.outputs import Outputs
+from sr3gpu.tomo.volume.planning.plan import Plan
+from sr3gpu.tomo.volume.planning.settings import Settings
 from sr3gpu.tomo.volume.store import Store
 
 _MOST_CUT_ROWS = 1024
@@ -25,7 +25,7 @@ def publish(
     """The volume is moved last, so that it is never there without the rest."""
     from sr3gpu.tomo.volume import previews
 
-    rows, done = [settings.bin * row for row in settings.rows], sorted(store.finished)
+    rows, done = [settings.bin * row for row in settings.slices], sorted(store.finished)
     for index in set(range(len(rows))) - set(done):
         store.write(index, np.full((plan.size, plan.size), np.nan))
 

@@ -9,10 +9,10 @@ import numpy as np
 import sr3gpu
 from sr3gpu import _checks
 from sr3gpu.solvers.result import ConvergenceWarning
-from sr3gpu.tomo.diagnosis import FitWarning, diagnose
+from sr3gpu.tomo.checking.diagnosis import FitWarning, diagnose
 from sr3gpu.tomo.io import Scan
-from sr3gpu.tomo.planning.plan import Plan
-from sr3gpu.tomo.planning.settings import Settings
+from sr3gpu.tomo.volume.planning.plan import Plan
+from sr3gpu.tomo.volume.planning.settings import Settings
 from sr3gpu.tomo.volume.store import FORMAT_VERSION, Store
 
 _MOST_LISTED = 10
@@ -23,7 +23,9 @@ def report(
 ) -> dict[str, Any]:
     """Rows, columns and shifts are in the scan's own pixels, before any binning."""
     facts = list(store.finished.values())
-    shifts, rises = (v and _rounded(settings.bin * np.array(v)) for v in (plan.shifts, plan.rises))
+    shifts, vertical = (
+        v and _rounded(settings.bin * np.array(v)) for v in (plan.shifts, plan.vertical_shifts)
+    )
     return {
         "format_version": FORMAT_VERSION,
         "sr3gpu": sr3gpu.__version__,
@@ -32,7 +34,7 @@ def report(
         "converged": not failures and all(fact["converged"] for fact in facts),
         "iterations": max(fact["iterations"] for fact in facts),
         "device": Counter(fact["device"] for fact in facts).most_common(1)[0][0],
-        "center": settings.in_scan_columns(plan.center_at(float(np.mean(settings.rows)))),
+        "center": settings.in_scan_columns(plan.center_at(float(np.mean(settings.slices)))),
         **{
             name: getattr(plan, name)
             for name in ("center_source", "lam", "kappa", "nonnegative", "size", "grid", "tilt")
@@ -52,7 +54,7 @@ def report(
         "unit": scan.unit,
         "fit": _fit(scan, settings, plan, store),
         "shifts": shifts,
-        "vertical_shifts": rises,
+        "vertical_shifts": vertical,
     }
 
 
@@ -62,17 +64,17 @@ def _rounded(values: Any) -> list[float]:
 
 def _fit(scan: Scan, settings: Settings, plan: Plan, store: Store) -> dict[str, Any] | None:
     fits = {
-        settings.bin * settings.rows[index]: facts["fit"]
+        settings.bin * settings.slices[index]: facts["fit"]
         for index, facts in sorted(store.finished.items())
         if facts.get("fit")
     }
     if not fits:
         return None
     row, worst = max(fits, key=lambda row: fits[row]["badness"]), store.worst_fit()
-    geometry = plan.geometry(scan.geometry(), plan.pivot)
+    geometry = scan.geometry()
     suspects = ["too large a `lam`"] * (plan.lam == settings.lam)
     suspects += ["`nonnegative=True` on phase fringes"] * bool(settings.nonnegative)
-    could_be_turned = scan.shape[1] > scan.shape[2] / 4 and plan.rises is None
+    could_be_turned = scan.shape[1] > scan.shape[2] / 4 and plan.vertical_shifts is None
     suspects += ["a wrong `axis`"] * could_be_turned
     return {
         "warning": diagnose(fits, geometry, suspects),

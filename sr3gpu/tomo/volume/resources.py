@@ -7,8 +7,8 @@ import scipy.fft
 
 from sr3gpu.backends.devices import free_gpu_memory
 from sr3gpu.tomo.io import Scan
-from sr3gpu.tomo.planning.plan import Plan
-from sr3gpu.tomo.planning.settings import Settings
+from sr3gpu.tomo.volume.planning.plan import Plan
+from sr3gpu.tomo.volume.planning.settings import Settings
 
 _READ_ROWS, _READ_BYTES = 8, 256 * 2**20
 # A solve's peak in images and in sinograms, with some room. On a GPU it is 53 and 61 for a bounded,

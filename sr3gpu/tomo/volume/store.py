@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from sr3gpu.tomo.fit import Fit
+from sr3gpu.tomo.checking.fit import Fit
 from sr3gpu.tomo.volume import containers
 from sr3gpu.tomo.volume.containers import VOXEL, VoxelSize
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from sr3gpu.tomo.io.number_text import angles_from_file as from_file
-from sr3gpu.tomo.io.number_text import shifts_from_file
+from sr3gpu.tomo.io.readers.number_text import angles_from_file as from_file
+from sr3gpu.tomo.io.readers.number_text import shifts_from_file
 
 WANTED = [-1.5, 0, 22.25, 90]
 COLUMN = "-1.5\n0\n22.25\n90\n"

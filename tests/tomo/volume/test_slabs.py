@@ -11,8 +11,8 @@ import pytest
 
 import sr3gpu as sg
 from bench import phantoms
-from sr3gpu.tomo.planning import slabs
 from sr3gpu.tomo.volume import resources, store
+from sr3gpu.tomo.volume.planning import slabs
 from tests.support.oracles import relative_error
 
 ROWS, SIZE = 45, 40

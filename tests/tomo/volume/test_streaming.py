@@ -19,8 +19,8 @@ import tifffile
 
 import sr3gpu as sg
 from sr3gpu.backends.devices import cuda_obstacle
-from sr3gpu.tomo.slices import SliceSolver
 from sr3gpu.tomo.volume import cluster, containers, store
+from sr3gpu.tomo.volume.slices import SliceSolver
 from tests.support.oracles import relative_error
 from tests.support.scans import DEGREES, TRUTH
 
@@ -188,7 +188,7 @@ def test_reading_correcting_and_writing_overlap_the_solves(run, scan, serial, mo
 
     def correct(self, stored, original=SliceSolver.correct):
         outcome = original(self, stored)
-        corrected.add(stored.row)
+        corrected.add(stored.index)
         return outcome
 
     def solve(self, rows, kept, progress, original=SliceSolver.solve):

@@ -1,0 +1,131 @@
+"""Which algorithms run for which problem. docs/algorithms.md has the same table in words."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from sr3gpu.solvers.algorithms import alternating, chambolle_pock, continuation, proximal_gradient
+from sr3gpu.solvers.algorithms.admm import admm
+from sr3gpu.solvers.algorithms.eliminated import eliminated
+from sr3gpu.solvers.algorithms.rescaling import equilibrated
+from sr3gpu.solvers.driver import Driver
+from sr3gpu.solvers.problem import Problem
+from sr3gpu.solvers.problem.convexity import looks_convex
+from sr3gpu.solvers.problem.scales import nonconvex_kappa
+from sr3gpu.solvers.result import Solution
+from sr3gpu.solvers.stages import Stage, State, States, WarmStart, in_turn
+from sr3gpu.solvers.steps.preconditioning import Preconditioners
+
+
+@dataclass(frozen=True)
+class Request:
+    """The solver that was called, and those of its arguments that bear on the algorithm."""
+
+    solver: str = "sr3"
+    kappa: float | None = None
+    method: str = "auto"
+    rho: float | None = None
+    accelerate: bool = True
+
+    @property
+    def is_relaxed(self) -> bool:
+        return self.kappa is not None and self.kappa < math.inf
+
+
+def select(problem: Problem, request: Request, kappa: float, driver: Driver) -> list[Stage]:
+    """The stages for a problem that is relaxed by `kappa`, which may be infinite."""
+    inexact, by_paper = request.method != "lsqr", request.method != "auto"
+
+    def stage(name: str, algorithm: Callable[..., States], **options: Any) -> Stage:
+        return Stage(name, partial(algorithm, **options))
+
+    def from_above(*stages: Stage) -> list[Stage]:
+        """The same stages for larger λs first, if λ is small."""
+        return [stage("continuation in lambda", continuation.in_lam, stages=stages), *stages]
+
+    paper = stage("alternating", alternating.alternating, kappa=kappa, inexact=inexact)
+    paper_briefly = stage("alternating", alternating.warm_up, inexact=inexact, tol=driver.tol)
+    cg = stage("conjugate gradients", eliminated, kappa=kappa)
+    multipliers = stage("admm", admm, inverses=Preconditioners(problem), rho=request.rho)
+    rising_rho = stage("continuation in rho", continuation.in_rho)
+    spectral = stage("barzilai-borwein", proximal_gradient.barzilai_borwein)
+    fista = stage(
+        "fista" if request.accelerate else "ista",
+        proximal_gradient.fista,
+        accelerate=request.accelerate,
+    )
+    primal_dual = stage(
+        "chambolle-pock", chambolle_pock.chambolle_pock, kappa=kappa, by_distance=driver.by_distance
+    )
+
+    kappa_given, convex = request.is_relaxed, problem.reg.convex  # which is None if unknown
+    has_model, has_prox = chambolle_pock.applies(problem), proximal_gradient.applies(problem)
+    # Only ADMM can take a loss, and with a tight A its steps are as cheap as any.
+    suits_admm = problem.loss or (problem.is_tight and problem.reg_curvature)
+
+    # fmt: off
+    table = [  # The first row that holds is taken.
+        (kappa_given and (by_paper or not convex), [paper]),
+        (kappa_given and has_model,                [primal_dual, cg]),
+        (kappa_given,                              from_above(cg)),
+        (convex is False and kappa < math.inf,     [rising_rho, paper]),
+        (convex is False,                          [rising_rho, fista]),
+        (request.solver == "fista",                from_above(fista)),
+        (has_model and request.rho is None,        [primal_dual, multipliers]),
+        (request.solver == "admm" or suits_admm,   from_above(multipliers)),
+        (by_paper,                                 from_above(paper_briefly, multipliers)),
+        (has_prox,                                 from_above(spectral, multipliers)),
+        (True,                                     from_above(multipliers)),
+    ]
+    # fmt: on
+    return next(stages for holds, stages in table if holds)
+
+
+def solve(
+    problem: Problem, request: Request, driver: Driver, start: WarmStart | None = None
+) -> Solution:
+    if request.solver == "sr3" and not request.is_relaxed and problem.reg.convex is None:
+        problem = replace(problem, reg=replace(problem.reg, convex=looks_convex(problem)))
+    kappa, start = _kappa(problem, request), start or WarmStart(problem.x0)
+
+    def states(problem: Problem, start: WarmStart) -> Iterator[tuple[str, State]]:
+        return in_turn(select(problem, request, kappa, driver), problem, start)
+
+    # In other units, the alternation by which FISTA meets both R and the bounds would stall.
+    keeps_units = request.solver == "fista" and problem.box and not problem.reg.separable
+    run = states if kappa < math.inf or keeps_units else partial(equilibrated, states)
+    solution = driver.run(problem, run(problem, start), _advice(request))
+    return replace(
+        solution,
+        kappa=kappa if request.solver == "sr3" else None,
+        rho=solution.rho if request.solver == "admm" else None,
+    )
+
+
+def _kappa(problem: Problem, request: Request) -> float:
+    """Multipliers need not settle for a nonconvex R, so there only a prox on x itself can remove
+    the relaxation."""
+    if request.is_relaxed or problem.reg.convex is not False:
+        return request.kappa or math.inf
+    if request.solver == "admm":
+        raise ValueError("reg is not convex, which admm needs: use sr3")
+    if problem.loss:
+        raise ValueError("a loss needs a convex reg: use L1, or mask the outliers with weights")
+    if problem.standard_form and not problem.box:
+        return math.inf
+    if request.solver == "fista":
+        raise ValueError("fista cannot combine bounds with a nonconvex reg: use sr3")
+    if request.kappa == math.inf:
+        raise ValueError(
+            "kappa must be finite for a nonconvex reg with an L, bounds or other terms"
+        )
+    return nonconvex_kappa(problem)
+
+
+def _advice(request: Request) -> str:
+    if request.solver == "fista":
+        return "Raise max_iter, or use sr3, which is faster on ill-conditioned problems."
+    advice = "Raise max_iter, or continue with x0=result.x."
+    return advice + " A smaller kappa is quicker." * request.is_relaxed

@@ -1,0 +1,1 @@
+"""What `tol` means, and how a run is measured against it."""

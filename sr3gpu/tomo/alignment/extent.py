@@ -1,0 +1,62 @@
+"""How far the object reaches, and so how large an image must be."""
+
+import math
+
+import numpy as np
+
+from sr3gpu.tomo.geometry import PlanarGeometry, is_full_turn
+
+_SMOOTHING = 1 / 64  # of the detector; averaging keeps noise from passing for the object
+_OCCUPIED = 0.05  # of the thickest column, in the tenth of the views that see most of it
+_OVERHANG = 1.5  # how far, in detector half-widths, a cut-off object is allowed to reach
+_NEAR_THE_MIDDLE = 0.2  # of a half-width: an axis for which either end can cut the object off
+_HARMLESS = 2  # pixels of overhang
+_CLEAR_OF_THE_SOURCE = 0.65  # of its distance, which keeps the image's corners away from it
+_HALF_ACQUISITION = 0.5  # the near end's distance from the axis, over the far end's
+
+
+def occupied_columns(stack: np.ndarray) -> np.ndarray:
+    """`stack` is (view, row, detector), with the air at 0."""
+    from scipy.ndimage import uniform_filter1d
+
+    smooth = uniform_filter1d(stack, max(1, int(_SMOOTHING * stack.shape[2])), axis=2)
+    profile = np.percentile(smooth, 90, axis=0).max(axis=0)
+    return profile > _OCCUPIED * max(float(profile.max()), 0)
+
+
+def object_radius(stack: np.ndarray, geometry: PlanarGeometry, cut_off: bool = False) -> float:
+    """A guess, if the detector cuts the object off or is said to."""
+    if not ((occupied := occupied_columns(stack)).any() or cut_off):
+        return 0.0
+    distances = _distances(geometry)
+    is_central = abs(2 * geometry.center / geometry.detectors - 1) < _NEAR_THE_MIDDLE
+    cut_off |= bool(occupied[np.argmax(distances)] or (occupied[[0, -1]].any() and is_central))
+    return _possible(
+        _OVERHANG * distances.max() if cut_off else distances[occupied].max(), geometry
+    )
+
+
+def side_for(radius: float, size: int, pixel_size: float) -> int:
+    """That of an image which holds the radius, and has one of `size` pixels in its middle."""
+    missing = radius / pixel_size - size / 2
+    return size + 2 * math.ceil(missing) if missing > _HARMLESS else size
+
+
+def field_radius(stack: np.ndarray, geometry: PlanarGeometry) -> float:
+    """What a full turn about an axis off the detector's middle was meant to take in, or 0."""
+    if not is_full_turn(geometry.angles):
+        return 0.0
+    near, far = np.sort(_distances(geometry)[[0, -1]])
+    if near < _HALF_ACQUISITION * far:
+        return _possible(far, geometry)
+    # An axis that is only a little off was put there by chance, and gains little.
+    reach = min(object_radius(stack, geometry), far)
+    return _possible(reach, geometry) if far - near > _NEAR_THE_MIDDLE * far else 0.0
+
+
+def _distances(geometry: PlanarGeometry) -> np.ndarray:
+    return np.abs(geometry.distances(np.arange(geometry.detectors)))
+
+
+def _possible(radius: float, geometry: PlanarGeometry) -> float:
+    return float(min(radius, _CLEAR_OF_THE_SOURCE * geometry.source_distance))

@@ -1,0 +1,1 @@
+"""Whether an image explains its data, and whether the scan was set up as it was taken."""

@@ -1,0 +1,123 @@
+"""From counts to line integrals, by the flat and dark fields."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sr3gpu.tomo.statistics import QUARTILE, spread
+
+_OUTLYING = 6  # deviations from the median of a pixel's frames; noise gets there once in 10⁹
+_DRIFT = 2  # times what noise makes groups of flats differ by, below which their mean is better
+_ONE_STEP = 1.2  # times the next largest change between frames, as a stray frame makes two alike
+_MEDIANS_NOISE = 1.25  # over a mean's
+_FEWEST_IN_A_GROUP = 2  # that can be told from a stray frame, where no times are known
+
+
+def field(frames: np.ndarray, robust: bool) -> np.ndarray:
+    """The mean of (frame, row, column), if `robust` without zingers and frames that lost the beam.
+
+    Each row is judged by itself, so it does not matter which others are read with it.
+    """
+    if not robust or len(frames) < 2:
+        return frames.mean(axis=0, dtype=float).astype(np.float32)
+    means = np.empty(frames.shape[1:], np.float32)
+    for row in range(len(means)):
+        values = frames[:, row].astype(np.float32)
+        # Of two, the lower, since a zinger adds.
+        middle = np.sort(values, axis=0)[(len(values) - 1) // 2]
+        # Counts vary as their root. Differences between frames are not swayed by a few odd ones.
+        roots = np.sqrt(np.maximum(np.abs(middle), np.nanmedian(np.abs(middle)) / 4) + 1e-30)
+        steps = np.diff(values, axis=0) / roots
+        limit = _OUTLYING * spread(steps[np.isfinite(steps)]) / np.sqrt(2) * roots
+        if frames.dtype.kind in "ui":
+            limit = np.maximum(limit, _OUTLYING / 2)  # as rounding may hide the noise
+        kept = np.abs(values - middle) <= limit
+        with np.errstate(invalid="ignore"):
+            means[row] = np.where(kept, values, 0).sum(axis=0, dtype=float) / kept.sum(axis=0)
+    return means
+
+
+def times_if_drifting(
+    frames: np.ndarray, times: np.ndarray | None, views: int
+) -> np.ndarray | None:
+    """When each flat was taken, counted in views, or None if the beam is as good as steady.
+
+    With no `times`, flats that change at one point are taken to come before and after the scan.
+    """
+    frames = np.nan_to_num(frames.reshape(len(frames), -1).astype(np.float32))
+    steps = np.mean(np.abs(np.diff(frames, axis=0)), axis=1)
+    if times is None:
+        if len(frames) < 2 * _FEWEST_IN_A_GROUP:
+            return None
+        if (
+            not _FEWEST_IN_A_GROUP
+            <= (split := steps.argmax() + 1)
+            <= len(frames) - _FEWEST_IN_A_GROUP
+        ):
+            return None
+        if steps.max() < _ONE_STEP * np.partition(steps, -2)[-2]:
+            return None
+        times = np.where(np.arange(len(frames)) < split, -0.5, views - 0.5)
+    together = np.diff(times) == 0
+    if together.all():
+        return None
+    if not together.any():  # single flats, whose noise shows only between neighbouring pixels
+        noise = spread(np.diff(np.diff(frames, axis=0), axis=1)) / 2
+    else:
+        noise = spread(np.diff(frames, axis=0)[together]) / np.sqrt(2)
+    groups = [frames[times == time] for time in np.unique(times)]
+    middles = np.array([np.median(group, axis=0) for group in groups])
+    by_noise = _MEDIANS_NOISE * noise * np.sqrt(2 / min(map(len, groups)))
+    change = np.median(np.abs(middles[1:] - middles[0]), axis=1).max() / QUARTILE
+    return times if change > _DRIFT * by_noise else None
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """Neighbouring rows of a scan as they are stored, (view, row, column), and their calibration.
+
+    Attributes:
+        flats: One for each time at which some were taken; None if the values are line integrals.
+        places: Where each view falls among those: 1.25 is a quarter of the way from 1 to 2.
+    """
+
+    stored: np.ndarray
+    dark: np.ndarray
+    flats: np.ndarray | None
+    places: np.ndarray
+
+    def line_integrals(self, row: int | np.ndarray) -> np.ndarray:
+        """A sinogram, with NaN where a pixel saw no light. `row` may vary by view and column."""
+        views, columns = np.arange(len(self.stored))[:, None], np.arange(self.stored.shape[2])
+        pixels = row if isinstance(row, int) else (row, columns)
+        with np.errstate(all="ignore"):
+            stored = (
+                self.stored[:, row] if isinstance(row, int) else self.stored[views, row, columns]
+            )
+            if self.flats is None:
+                return stored.astype(np.float32)
+            flat = self.flats[0][pixels]
+            if len(self.flats) > 1:
+                first = np.minimum(self.places.astype(int), len(self.flats) - 2)[:, None]
+                before, after = (self.flats[first + k, row, columns] for k in (0, 1))
+                flat = before + (self.places[:, None] - first).astype(np.float32) * (after - before)
+            signal, beam = stored.astype(np.float32) - self.dark[pixels], flat - self.dark[pixels]
+            return np.where((signal > 0) & (beam > 0), -np.log(signal / beam), np.nan)
+
+    def sinogram(self, row: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same with weights, which like the value are 0 for such a pixel. An array of rows may
+        fall between them, and the outermost stands in for any beyond it."""
+        if isinstance(row, int):
+            values = self.line_integrals(row)
+        else:
+            row = np.clip(row, 0, last := self.stored.shape[1] - 1)
+            above = row.astype(int)
+            upper, lower = (self.line_integrals(np.minimum(above + k, last)) for k in (0, 1))
+            # Beside a dead row, the other alone serves.
+            upper, lower = (
+                np.where(np.isfinite(a), a, b) for a, b in [(upper, lower), (lower, upper)]
+            )
+            with np.errstate(invalid="ignore"):
+                values = upper + (row - above).astype(np.float32) * (lower - upper)
+        valid = np.isfinite(values)
+        return np.where(valid, values, np.float32(0)), valid.astype(np.float32)

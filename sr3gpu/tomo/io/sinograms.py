@@ -1,0 +1,54 @@
+"""The sinograms of a planar geometry's slices, each read from the detector rows that it needs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sr3gpu.tomo.geometry import PlanarGeometry
+from sr3gpu.tomo.io.flats import Exposure
+from sr3gpu.tomo.io.scan import Scan
+
+
+@dataclass(frozen=True)
+class StoredSinogram:
+    """One that is read and not yet converted, which can be left to another thread."""
+
+    index: int  # of its slice
+    exposure: Exposure
+    rows: int | np.ndarray  # where it lies in the exposure
+
+    def converted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The line integrals and their weights."""
+        return self.exposure.sinogram(self.rows)
+
+
+@dataclass(frozen=True)
+class DamagedSinogram:
+    index: int
+    error: Exception
+
+
+def read_sinograms(
+    scan: Scan, geometry: PlanarGeometry, slices: list[int], views: slice = slice(None)
+) -> list[StoredSinogram | DamagedSinogram]:
+    """In one pass, for ascending slices. A damaged chunk does not cost the slices beside it."""
+
+    def one_by_one() -> list[StoredSinogram | DamagedSinogram]:
+        return [read_sinograms(scan, geometry, [index], views)[0] for index in slices]
+
+    used, step = geometry.of_views(views), math.gcd(*np.diff(slices).tolist()) or 1
+    rows = used.rows_for(range(slices[0], slices[-1] + 1, step))
+    if step > 2 * (slices[0] - rows.start) > 0:  # most of the rows would be read for nothing
+        return one_by_one()
+    first = max(rows.start, 0)
+    try:
+        exposure = scan.exposure(slice(first, min(rows.stop, scan.shape[1]), rows.step), views)
+    except ValueError as error:
+        return [DamagedSinogram(slices[0], error)] if len(slices) == 1 else one_by_one()
+
+    def stored(index: int) -> StoredSinogram:
+        place, offsets = (index - first) // rows.step, used.row_offsets(index)
+        return StoredSinogram(index, exposure, place if offsets is None else place + offsets)
+
+    return [stored(index) for index in slices]

@@ -1,0 +1,1 @@
+"""The projector, its Fourier model, and filtered back-projection."""

@@ -1,0 +1,74 @@
+"""The projector's `Model`, worked out from the geometry by the projection-slice theorem."""
+
+import math
+from functools import cache, partial
+
+import numpy as np
+
+from sr3gpu._types import Array
+from sr3gpu.backends import Backend
+from sr3gpu.operators import Gradient, Model
+from sr3gpu.tomo.geometry import Geometry, Grid
+from sr3gpu.tomo.projection.fbp import prepared_fbp
+
+# Across a ray, Joseph's triangle has a half-width of 0.71 to 1 pixel, by the view.
+_TRIANGLE = 0.85
+_FAINT = 1e-2  # the share of the mean weight below which a datum is mostly filled in
+
+
+def projector_model(backend: Backend, geometry: Geometry, grid: Grid) -> Model:
+    shape, pixel_size = grid
+    # The middle pixel's response is 0.75 at itself, and falls as 1/distance.
+    unit = len(geometry.angles) * pixel_size**3 / geometry.pitch
+    prepared = cache(partial(prepared_fbp, backend, geometry, grid))
+
+    def guess(sinogram: Array, weights: Array | None) -> Array:
+        return prepared()(sinogram if weights is None else _filled(backend, sinogram, weights))
+
+    def trusted() -> Array:
+        mask = backend.from_host(geometry.field_of_view(grid))
+        return backend.copy(backend.xp.broadcast_to(mask, shape), backend.empty(shape))
+
+    return Model(
+        response=lambda: backend.from_host(_response(geometry, max(shape[-2:]), pixel_size)),
+        largest=math.sqrt(unit * max(0.47 * math.sqrt(math.prod(shape[-2:])), 0.75)),
+        typical=math.sqrt(unit * 0.75),
+        guess=guess,
+        trusted=trusted,
+    )
+
+
+def _response(geometry: Geometry, side: int, pixel_size: float) -> np.ndarray:
+    """A wave along the detector is seen by every view within an angle of one wavelength over the
+    image's width. So the response falls as 1/frequency, until each view stands alone."""
+    folded = np.sort(geometry.angles % math.pi)
+    views, twice = len(folded), np.r_[folded, folded + math.pi]
+    counts = np.unique(np.geomspace(1, views, 12).round().astype(int))
+    narrowest = np.array([np.min(twice[count - 1 :][:views] - folded) for count in counts])
+
+    # In radians a pixel. Pixels finer than the detector alias several waves onto each of its own.
+    scale, detectors = pixel_size / geometry.pitch, geometry.detectors
+    aliases = math.tau * np.arange(-math.ceil(1 / scale), math.ceil(1 / scale) + 1)[:, None]
+    waves = (
+        np.abs(math.pi * np.maximum(np.arange(detectors) - 0.5, 0) / detectors + aliases) * scale
+    )
+    waves = np.minimum(waves, math.pi) if scale > 1 else waves  # the image holds none shorter
+    seen_by = np.max(counts / (1 + narrowest * waves[..., None] * side / math.tau), axis=-1)
+    blur = np.sinc(_TRIANGLE * waves / math.tau) ** 4
+    if scale > 1:
+        blur[[0, -1]] = 0
+    return pixel_size**2 * scale * side * np.sum(seen_by * blur, axis=0)
+
+
+def _filled(backend: Backend, sinogram: Array, weights: Array) -> Array:
+    """Data of little weight replaced by a weighted mean of its surroundings, however far off."""
+    xp, shape = backend.xp, tuple(sinogram.shape)
+    laplacian = Gradient(shape).bound_to(backend, "L").symbol
+    assert laplacian is not None
+    lengths = tuple(map(backend.fast_length, shape))
+    blur = backend.cosine_filter(xp.exp(-xp.sqrt(laplacian(lengths))), shape)
+    faint = _FAINT * xp.mean(weights)
+    around = blur(weights * sinogram, backend.empty(shape)) / xp.maximum(
+        blur(weights, backend.empty(shape)), _FAINT * faint
+    )
+    return xp.where(weights < faint, around, sinogram)

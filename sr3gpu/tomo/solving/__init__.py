@@ -1,0 +1,1 @@
+"""From corrected line integrals to images."""

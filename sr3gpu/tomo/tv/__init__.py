@@ -1,0 +1,1 @@
+"""The total-variation problem, which the stages that align, choose and solve all pose."""

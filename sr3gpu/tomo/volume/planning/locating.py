@@ -1,0 +1,126 @@
+"""The part of a plan that says where the object is, on the detector and in the image."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sr3gpu import _checks
+from sr3gpu.tomo.alignment import Aligned, aligned, extent
+from sr3gpu.tomo.alignment.tilt import with_tilt
+from sr3gpu.tomo.alignment.vertical import find_vertical_shifts
+from sr3gpu.tomo.corrections import Corrections, sampling, turns_enough
+from sr3gpu.tomo.corrections.air import air_levels, without_air
+from sr3gpu.tomo.corrections.sampling import Sample
+from sr3gpu.tomo.geometry import PlanarGeometry
+from sr3gpu.tomo.io import Scan
+from sr3gpu.tomo.io.sinograms import StoredSinogram, read_sinograms
+from sr3gpu.tomo.statistics import size_of
+from sr3gpu.tomo.volume.planning.plan import Plan
+from sr3gpu.tomo.volume.planning.settings import Settings
+
+
+class Locator:
+    """Fills in `plan`, given any (view, 2) `shifts`.
+
+    Attributes:
+        sample: Representative sinograms, read and corrected by the plan, but for their stripes.
+    """
+
+    def __init__(self, scan: Scan, settings: Settings, shifts: np.ndarray | None) -> None:
+        self._scan, self._settings, self._given = scan, settings, scan.geometry()
+        center = self._given.center if settings.center is None else settings.center
+        self.plan = plan = Plan(center, "given", settings.size, settings.size)
+        plan.outliers, plan.pivot = settings.outliers == "auto", float(np.mean(settings.slices))
+        plan.turns_enough = turns_enough(self._given.of_views(settings.views))
+        if shifts is not None:
+            plan.shifts, plan.vertical_shifts = (s.tolist() if s.any() else None for s in shifts.T)
+        vertical = (
+            find_vertical_shifts(scan, int(plan.pivot)) if settings.shifts == "auto" else None
+        )
+        if vertical:
+            plan.vertical_shifts = vertical.shifts.tolist()
+        self._take_sample()
+        self._align()
+        if settings.tilt != "off":
+            self._find_tilt()
+        if plan.is_rolled:
+            if vertical:
+                left = vertical.without_roll(self._geometry)
+                plan.vertical_shifts = None if left is None else left.tolist()
+            self._take_sample()
+        self._choose_grid()
+        plan.data_size = size_of(self.sample.stack)
+
+    @property
+    def _geometry(self) -> PlanarGeometry:
+        return self.plan.geometry(self._given)
+
+    @property
+    def _middle(self) -> PlanarGeometry:
+        return self._geometry.at_slice(self.plan.pivot).rectified()
+
+    def _representative(self, slices: range) -> Sample:
+        stored = sampling.representative_sinograms(self._scan, self._geometry, slices)
+        return sampling.sample(self._scan, stored, self._corrections)
+
+    def _sample_of(self, slices: list[int]) -> Sample:
+        stored = read_sinograms(self._scan, self._geometry, slices)
+        whole = [each for each in stored if isinstance(each, StoredSinogram)]
+        return sampling.sample(self._scan, whole, self._corrections)
+
+    def _take_sample(self) -> None:
+        settings, plan = self._settings, self.plan
+        self._corrections = Corrections(plan.outliers)
+        self.sample = self._representative(settings.slices)
+        stack = self.sample.stack
+        sinogram = stack.min(axis=1) if stack.shape[1] < 3 else np.median(stack, axis=1)
+        air = None if settings.air == "off" else air_levels(sinogram, forced=settings.air == "on")
+        plan.air = None if air is None else air[settings.views].tolist()
+        if air is not None:
+            self._corrections = replace(self._corrections, air=air)
+            sinograms = [without_air(each, air) for each in stack.swapaxes(0, 1)]
+            self.sample = self.sample._replace(stack=np.stack(sinograms, axis=1))
+
+    def _align(self) -> None:
+        settings, plan, height = self._settings, self.plan, self._scan.shape[1]
+
+        def attempt(sample: Sample) -> Aligned:
+            options = settings.center is not None, settings.direction, settings.shifts == "auto"
+            return aligned(sample.stack, sample.weights, self._middle, *options)
+
+        found = attempt(self.sample)
+        if found.doubt and len(settings.slices) < height:  # others may hold more of the object
+            found = attempt(self._representative(range(height)))
+        if found.doubt:
+            _checks.warn(
+                f"{found.doubt}, so the middle column is used: give `center` if it is not there"
+            )
+        plan.center, plan.center_source = found.geometry.center, found.center_source
+        plan.is_reversed, shifts = found.is_reversed, found.geometry.shifts
+        plan.shifts = None if shifts is None else shifts.tolist()
+
+    def _find_tilt(self) -> None:
+        settings, plan = self._settings, self.plan
+        degrees = None if isinstance(settings.tilt, str) else settings.tilt
+        if degrees is None and plan.center_source == "assumed":
+            return
+        if degrees is not None and settings.center is None:
+            plan.pivot = float(self.sample.slices[0])  # as it is that one's centre that was found
+        found = with_tilt(
+            self._scan, self._geometry, degrees, self._sample_of, self.sample.bad_views
+        )
+        plan.slope, plan.is_rolled = found.slope, found.is_rolled
+        plan.center = found.center if settings.center is None else settings.center
+
+    def _choose_grid(self) -> None:
+        settings, plan, stack, geometry = self._settings, self.plan, self.sample.stack, self._middle
+        if settings.size_may_grow:
+            # The default size is in detector columns, whatever the pixels' size.
+            radius, unit = (
+                extent.field_radius(stack, geometry),
+                max(settings.pixel_size, geometry.pitch),
+            )
+            plan.size = plan.grid = extent.side_for(radius, plan.size, unit)
+        if settings.pad != "off" and settings.method != "fbp":
+            radius = extent.object_radius(stack, geometry, cut_off=settings.pad == "on")
+            plan.grid = extent.side_for(radius, plan.size, settings.pixel_size)

@@ -1,0 +1,79 @@
+"""The survey of a few sinograms that settles a volume's corrections, geometry and prior."""
+
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+import numpy as np
+
+from sr3gpu.tomo.checking.setup import warn_of_the_setup
+from sr3gpu.tomo.corrections.air import describe_air
+from sr3gpu.tomo.io import Scan
+from sr3gpu.tomo.volume.planning.locating import Locator
+from sr3gpu.tomo.volume.planning.plan import Plan
+from sr3gpu.tomo.volume.planning.prior import ScanSample, plan_prior
+from sr3gpu.tomo.volume.planning.settings import Settings
+
+
+class Room(Protocol):
+    """What the machine allows."""
+
+    def check(self, size: int, grid: int) -> None:
+        """Raises if not even one slice fits."""
+
+    def slab_capacity(self, grid: int) -> int:
+        """How many slices can be solved together."""
+
+
+def survey(
+    scan: Scan,
+    settings: Settings,
+    shifts: np.ndarray | None,
+    device: str,
+    say: Callable[[str], None],
+    room: Room,
+) -> Plan:
+    located = Locator(scan, settings, shifts)
+    plan = located.plan
+    room.check(plan.size, plan.grid)
+    for label, text in findings(scan, settings, plan):
+        say(f"{label} {text}.")
+    warn_of_the_setup(scan, settings.slices)
+    plan.nonnegative = bool(settings.nonnegative)
+    if settings.method != "fbp":
+        capacity, row_spacing = room.slab_capacity(plan.grid), scan.row_pitch / settings.pixel_size
+        sample = ScanSample(scan, settings, plan, device, located.sample.slices)
+        plan_prior(plan, settings, sample, row_spacing, capacity, say)
+    return plan
+
+
+def findings(scan: Scan, settings: Settings, plan: Plan) -> Iterator[tuple[str, str]]:
+    """What was found and will be done, as labels and the rest of their sentences."""
+    if scan.values_are_guessed:
+        yield "Values", f"look like {scan.describe_values()} (`values` overrules this)"
+    if scan.flat_groups > 1:
+        yield "Flats", f"drift, so {scan.flat_groups} sets of them are interpolated over time"
+    yield "Centre", f"{settings.in_scan_columns(plan.center):.2f} ({plan.center_source})"
+    if plan.is_reversed:
+        yield "Angles", "are reversed, as the fan turns the other way"
+    if plan.slope:
+        crossing = ", and slices cross the rows to match" * plan.is_rolled
+        yield (
+            "Axis",
+            f"is tilted by {plan.tilt:.3g}°, so the centre moves from row to row{crossing}",
+        )
+    for shifts, way in [(plan.shifts, "across"), (plan.vertical_shifts, "along")]:
+        if shifts is not None:
+            most = settings.bin * np.abs(shifts).max()
+            yield (
+                "Views",
+                f"are shifted {way} the axis by up to {most:.1f} pixels, which is allowed for",
+            )
+    if plan.air is not None:
+        yield "Air", describe_air(np.array(plan.air))
+    if plan.size > settings.size:
+        yield (
+            "Field",
+            f"is {plan.size} pixels wide, as a full turn about this axis takes in that much",
+        )
+    if plan.grid > plan.size:
+        yield "Object", f"is wider than the image, so {plan.grid}² pixels are solved for"

@@ -1,0 +1,116 @@
+"""Corrected sinograms to checked images, by the plan."""
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sr3gpu.backends.devices import download, with_gpu_advice
+from sr3gpu.tomo.checking.fit import Fit, fit_of, rough_fit
+from sr3gpu.tomo.geometry import PlanarGeometry
+from sr3gpu.tomo.io.sinograms import DamagedSinogram
+from sr3gpu.tomo.solving.reconstruction import default_driver
+from sr3gpu.tomo.solving.workspace import Workspace
+from sr3gpu.tomo.volume.planning.plan import Plan
+from sr3gpu.tomo.volume.planning.preparing import CorrectedSinogram, Preparer, Sinograms
+from sr3gpu.tomo.volume.planning.settings import Settings
+
+_FBP_CHECKS = 3  # slices whose fit is checked, since for FBP that takes a solve of its own
+
+
+@dataclass(frozen=True)
+class Slice:
+    """An image and the facts for the report, or the reason that there is none."""
+
+    index: int
+    image: np.ndarray | None
+    facts: dict[str, Any]
+    fit: Fit | None = None
+    check: Callable[[], Fit] | None = None  # still to be made, which needs no device
+
+    def checked(self) -> "Slice":
+        if self.check is None:
+            return self
+        fit = self.check()
+        return Slice(self.index, self.image, self.facts | {"fit": fit.figures()}, fit)
+
+    @classmethod
+    def failed(cls, index: int, error: BaseException) -> "Slice":
+        return cls(index, None, {"error": str(error) or type(error).__name__})
+
+
+class _Latest(threading.local):
+    key: tuple[float, int] | None = None  # the first slice's centre, and the number of slices
+    workspace: Workspace
+
+
+class SliceSolver(Preparer):
+    def __init__(self, given: PlanarGeometry, settings: Settings, plan: Plan, device: str) -> None:
+        super().__init__(given, settings, plan, device)
+        self._latest, self.cancelled = _Latest(), False
+        places = np.linspace(0, len(settings.slices) - 1, 2 * _FBP_CHECKS + 1)[1::2]
+        self._checked_after_fbp = {settings.slices[round(place)] for place in places}
+
+    def solve(self, slab: Sinograms, kept: Sequence[int], progress: bool = False) -> list[Slice]:
+        """A slab's slices together, for the `kept` ones. One that cannot join is solved alone."""
+        together = {each.index: each for each in self.usable(slab) if each.index in kept}
+        try:
+            with with_gpu_advice(self.device):
+                solved = self._slices(slab, together, progress) if together else []
+        except (ValueError, FloatingPointError) as error:
+            solved = [Slice.failed(index, error) for index in together]
+        for each in slab:
+            if each.index in kept and isinstance(each, DamagedSinogram):
+                solved.append(Slice.failed(each.index, each.error))
+            elif each.index in kept and each.index not in together:
+                solved += self.solve([each], [each.index])
+        return sorted(solved, key=lambda done: done.index)
+
+    def _workspace(self, slab: Sinograms) -> Workspace:
+        latest = self._latest
+        if latest.key != (key := (self.plan.center_at(slab[0].index), len(slab))):
+            latest.key, latest.workspace = key, Workspace(self.projector(slab), self.plan.bounds)
+        return latest.workspace
+
+    def _slices(
+        self, slab: Sinograms, kept: dict[int, CorrectedSinogram], progress: bool
+    ) -> list[Slice]:
+        plan, method, workspace = self.plan, self.settings.method, self._workspace(slab)
+        data, predicted = self.on_device(slab), None
+        facts = {"iterations": 0, "converged": True, "device": self.device}
+        if method == "fbp":
+            images = download(workspace.fbp(data[0]), self.device)
+            images = np.maximum(images, 0) if plan.nonnegative else images
+        else:
+            driver = default_driver(
+                method, progress=progress, warns=False, cancelled=lambda: self.cancelled
+            )
+            result = workspace.problem.solve(
+                *data, plan.prior, driver, method=method, kappa=plan.kappa
+            )
+            predicted = download(workspace.problem.project(result.x), self.device)
+            predicted = predicted.reshape(len(predicted), len(slab), -1)
+            images = download(result.x, self.device)
+            facts |= {"iterations": result.iterations, "converged": result.converged}
+
+        inner = slice(margin := (plan.grid - plan.size) // 2, margin + plan.size)
+        images, found = images.reshape(len(slab), plan.grid, plan.grid), []
+        for index, each in kept.items():
+            place = index - slab[0].index
+            check = self._check(each, None if predicted is None else predicted[:, place].copy())
+            image = np.array(images[place, inner, inner])
+            found.append(Slice(index, image, each.facts | facts, check=check))
+        return found
+
+    def _check(
+        self, data: CorrectedSinogram, predicted: np.ndarray | None
+    ) -> Callable[[], Fit] | None:
+        geometry, usual = self.geometry(data.index), self.plan.data_size
+        if predicted is not None:
+            return partial(fit_of, data.values, predicted, data.weights, geometry.center, usual)
+        if data.index in self._checked_after_fbp:
+            return partial(rough_fit, data.values, data.weights, geometry, usual)
+        return None
