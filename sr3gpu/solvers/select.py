@@ -6,9 +6,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from sr3gpu.solvers.algorithms import alternating, chambolle_pock, continuation, proximal_gradient
+from sr3gpu.solvers.algorithms import continuation
 from sr3gpu.solvers.algorithms.admm import admm
+from sr3gpu.solvers.algorithms.alternating import alternating
+from sr3gpu.solvers.algorithms.chambolle_pock import chambolle_pock
 from sr3gpu.solvers.algorithms.eliminated import eliminated
+from sr3gpu.solvers.algorithms.proximal_gradient import barzilai_borwein, fista
 from sr3gpu.solvers.algorithms.rescaling import equilibrated
 from sr3gpu.solvers.driver import Driver
 from sr3gpu.solvers.problem import Problem
@@ -36,7 +39,6 @@ class Request:
 
 def select(problem: Problem, request: Request, kappa: float, driver: Driver) -> list[Stage]:
     """The stages for a problem that is relaxed by `kappa`, which may be infinite."""
-    inexact, by_paper = request.method != "lsqr", request.method != "auto"
 
     def stage(name: str, algorithm: Callable[..., States], **options: Any) -> Stage:
         return Stage(name, partial(algorithm, **options))
@@ -45,25 +47,31 @@ def select(problem: Problem, request: Request, kappa: float, driver: Driver) -> 
         """The same stages for larger λs first, if λ is small."""
         return [stage("continuation in lambda", continuation.in_lam, stages=stages), *stages]
 
-    paper = stage("alternating", alternating.alternating, kappa=kappa, inexact=inexact)
-    paper_briefly = stage("alternating", alternating.warm_up, inexact=inexact, tol=driver.tol)
+    def briefly(relaxed: Stage) -> Stage:
+        """At a moderate κ, as a warm start."""
+        return stage(
+            relaxed.name, continuation.while_falling, relaxed=relaxed.algorithm, tol=driver.tol
+        )
+
+    accelerate, by_distance = request.accelerate, driver.by_distance
+    paper = stage("alternating", alternating, kappa=kappa, inexact=request.method != "lsqr")
     cg = stage("conjugate gradients", eliminated, kappa=kappa)
+    primal_dual = stage("chambolle-pock", chambolle_pock, kappa=kappa, by_distance=by_distance)
     multipliers = stage("admm", admm, inverses=Preconditioners(problem), rho=request.rho)
     rising_rho = stage("continuation in rho", continuation.in_rho)
-    spectral = stage("barzilai-borwein", proximal_gradient.barzilai_borwein)
-    fista = stage(
-        "fista" if request.accelerate else "ista",
-        proximal_gradient.fista,
-        accelerate=request.accelerate,
-    )
-    primal_dual = stage(
-        "chambolle-pock", chambolle_pock.chambolle_pock, kappa=kappa, by_distance=driver.by_distance
-    )
+    spectral = stage("barzilai-borwein", barzilai_borwein)
+    gradient = stage("fista" if accelerate else "ista", fista, accelerate=accelerate)
 
-    kappa_given, convex = request.is_relaxed, problem.reg.convex  # which is None if unknown
-    has_model, has_prox = chambolle_pock.applies(problem), proximal_gradient.applies(problem)
+    kappa_given, by_paper = request.is_relaxed, request.method != "auto"
+    convex, box, reg = problem.reg.convex, problem.box, problem.reg  # convex is None if unknown
+    # A constraint has no curvature, by which the primal–dual iteration sets its steps.
+    has_model = (
+        problem.unweighted.model and problem.L.symbol and not problem.loss and problem.reg_curvature
+    )
     # Only ADMM can take a loss, and with a tight A its steps are as cheap as any.
     suits_admm = problem.loss or (problem.is_tight and problem.reg_curvature)
+    has_cheap_prox = problem.standard_form and problem.is_even and (not box or reg.separable)
+    may_fit_exactly = reg.constraint and math.prod(problem.b.shape) < math.prod(problem.A.in_shape)
 
     # fmt: off
     table = [  # The first row that holds is taken.
@@ -71,12 +79,13 @@ def select(problem: Problem, request: Request, kappa: float, driver: Driver) -> 
         (kappa_given and has_model,                [primal_dual, cg]),
         (kappa_given,                              from_above(cg)),
         (convex is False and kappa < math.inf,     [rising_rho, paper]),
-        (convex is False,                          [rising_rho, fista]),
-        (request.solver == "fista",                from_above(fista)),
+        (convex is False,                          [rising_rho, gradient]),
+        (request.solver == "fista",                from_above(gradient)),
         (has_model and request.rho is None,        [primal_dual, multipliers]),
         (request.solver == "admm" or suits_admm,   from_above(multipliers)),
-        (by_paper,                                 from_above(paper_briefly, multipliers)),
-        (has_prox,                                 from_above(spectral, multipliers)),
+        (by_paper,                                 from_above(briefly(paper), multipliers)),
+        (has_cheap_prox,                           from_above(spectral, multipliers)),
+        (may_fit_exactly,                          [briefly(cg), multipliers]),
         (True,                                     from_above(multipliers)),
     ]
     # fmt: on

@@ -23,6 +23,8 @@ from sr3gpu.backends.cpu.threads import compiled, in_parallel
 
 _PAIR = 2 * LANES  # a complex entry of each line: all the real parts, then the imaginary ones
 _ODD_RADICES = (13, 11, 7, 5, 3)  # a butterfly costs the square of its radix
+# For a square that is being transposed, or for the sums and differences of an odd butterfly.
+_SPARE = max(LANES, max(_ODD_RADICES) + 1) * _PAIR
 _THIN = 96  # planes, up to which a matrix beats the FFT across them
 _BLOCK = 8 * LANES  # columns of a product whose sums stay in registers
 
@@ -199,7 +201,7 @@ def _filter_planes(
 def _forward(start: int, stop: int, source: Array, plan: _Plan, out: Array) -> None:
     """Each column of `source`, padded with zeros, to a row of `out`."""
     lines, n = out.shape
-    work, tile = lanes.aligned(n * _PAIR, source), lanes.aligned(LANES * _PAIR, source)
+    work, tile = lanes.aligned(n * _PAIR, source), lanes.aligned(_SPARE, source)
     for first in range(start * _PAIR, stop * _PAIR, _PAIR):
         _columns_to_cosines(source, first, plan, work, tile)
         for top in range(first, min(first + _PAIR, lines), LANES):
@@ -216,7 +218,7 @@ def _filter(
     """Each column there and back, with the gains in between."""
     n = len(plan.entries)
     work, scaled = lanes.aligned(n * _PAIR, source), lanes.aligned(n * _PAIR, source)
-    tile = lanes.aligned(LANES * _PAIR, source)
+    tile = lanes.aligned(_SPARE, source)
     for block in range(start, stop):
         _columns_to_cosines(source, block * _PAIR, plan, work, tile)
         for k in range(n):
@@ -230,7 +232,7 @@ def _filter(
 def _inverse(start: int, stop: int, source: Array, plan: _Plan, out: Array) -> None:
     """Each row of `source` to a column of `out`, which may be cut short."""
     lines, n = source.shape
-    work, tile = lanes.aligned((n + LANES) * _PAIR, source), lanes.aligned(LANES * _PAIR, source)
+    work, tile = lanes.aligned((n + LANES) * _PAIR, source), lanes.aligned(_SPARE, source)
     rows = np.arange(LANES) * LANES
     for first in range(start * _PAIR, stop * _PAIR, _PAIR):
         for half in (0, LANES):

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import config, njit, types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
@@ -66,8 +66,15 @@ def _as_lanes(context: Any, builder: Any, value: Any, given: Any, wanted: Lanes)
     return builder.shuffle_vector(first, blank, ir.Constant(_INDICES, None))
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
-    return builder.gep(context.make_array(array_type)(context, builder, array).data, [offset])
+def _address(
+    context: Any, builder: Any, array_type: Any, array: Any, offset: Any, reach: int = 0
+) -> Any:
+    """With NUMBA_BOUNDSCHECK=1, the `reach` entries from there on must be within the array."""
+    array = context.make_array(array_type)(context, builder, array)
+    if config.BOUNDSCHECK and reach:
+        for index in (offset, builder.add(offset, offset.type(reach - 1))):
+            cgutils.do_boundscheck(context, builder, index, array.nitems)
+    return builder.gep(array.data, [offset])
 
 
 def _load(builder: Any, address: Any, vector: Any) -> Any:
@@ -110,7 +117,7 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
-        return _load(builder, _address(context, builder, array, *args), vector)
+        return _load(builder, _address(context, builder, array, *args, LANES), vector)
 
     return Lanes(array.dtype)(array, types.intp), generate
 
@@ -120,7 +127,7 @@ def store(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
     """``array.flat[offset : offset + LANES] = lanes``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, array, args[0], args[1])
+        address = _address(context, builder, array, args[0], args[1], LANES)
         builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=4)
         return context.get_dummy_value()
 
@@ -234,10 +241,10 @@ def whole_and_fraction(typing: Any, lanes: Any) -> Any:
 @intrinsic
 def lookup(typing: Any, array: Any, offset: Any, indices: Any, shuffle: Any) -> Any:
     """``array.flat[offset + indices]``. A shuffle reads all `WINDOW` entries from the offset."""
-    read = _gather if isinstance(shuffle, types.NoneType) else _shuffle
+    read, reach = (_gather, 0) if isinstance(shuffle, types.NoneType) else (_shuffle, WINDOW)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, array, args[0], args[1])
+        address = _address(context, builder, array, args[0], args[1], reach)
         return read(builder, address, args[2], context.get_value_type(signature.return_type))
 
     return Lanes(array.dtype)(array, types.intp, indices, shuffle), generate
@@ -269,7 +276,7 @@ def entry(typing: Any, array: Any, offset: Any) -> Any:
     """``array.flat[offset]``, without the test for a negative index."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args))
+        return builder.load(_address(context, builder, array, *args, 1))
 
     return array.dtype(array, types.intp), generate
 

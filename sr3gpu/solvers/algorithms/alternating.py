@@ -8,20 +8,13 @@ that raises the objective is undone and taken again without it. That one descend
 LSQR stops, so the iteration cannot diverge.
 """
 
-import math
-from dataclasses import replace
-
 from sr3gpu._types import Array
-from sr3gpu.solvers.algorithms.continuation import provisional
 from sr3gpu.solvers.problem import Problem
 from sr3gpu.solvers.problem.objective import Objective, relaxed_objective
-from sr3gpu.solvers.problem.scales import automatic_kappa
 from sr3gpu.solvers.stages import Record, State, States, WarmStart
 from sr3gpu.solvers.steps.momentum import Momentum
 from sr3gpu.solvers.steps.stacked import Point, StackedStep
 from sr3gpu.solvers.stopping.relaxed import RelaxedCriterion
-
-_STEADY = 0.8  # of the objective two steps ago: above this, it is not on its way to 0
 
 
 def alternating(problem: Problem, start: WarmStart, kappa: float, inexact: bool) -> States:
@@ -60,19 +53,3 @@ def alternating(problem: Problem, start: WarmStart, kappa: float, inexact: bool)
         y_change = backend.axpby(1, new.y, -1, now.y, out=y_change)
         momentum.restart_if_overshot(backend, y_ahead, new.y, y_change)
         now, new, objective = new, now, new_objective
-
-
-def warm_up(problem: Problem, start: WarmStart, inexact: bool, tol: float) -> States:
-    """For a `method` that is given with no κ: that iteration, while the objective falls fast."""
-    if start.z is not None:
-        return start
-    objectives = [math.inf, math.inf]
-    for state in alternating(problem, start, automatic_kappa(problem), inexact):
-        record = state.measure()
-        if float(record["error"]) <= tol and problem.reg.constraint:  # and z is 0, if it fits
-            return state.warm_start()._replace(z=None)
-        if float(record["objective"]) > _STEADY * objectives[-2]:
-            break
-        objectives.append(float(record["objective"]))
-        yield provisional(problem, replace(state, measure=record.copy))
-    return state.warm_start()

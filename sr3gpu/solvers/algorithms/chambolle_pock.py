@@ -39,12 +39,6 @@ _SETTLED = 5e-3  # the distance from which the next stage is the quicker way on
 _MOST_STEPS = 100  # a run that has not settled by then is not helped by the model
 
 
-def applies(problem: Problem) -> bool:
-    """A constraint does not qualify, as it has no curvature to set the step sizes by."""
-    has_model = problem.unweighted.model and not problem.loss
-    return bool(has_model and problem.L.symbol and problem.reg_curvature)
-
-
 class ChambollePock:
     """`step`, again and again.
 

@@ -1,14 +1,14 @@
 """Continuation: a series of easier problems, solved roughly, that leads to the real one."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from sr3gpu._types import Array
 from sr3gpu.solvers.algorithms.admm import admm_step, feasible, splittings_of
 from sr3gpu.solvers.problem import Problem
 from sr3gpu.solvers.problem.objective import relaxed_objective
-from sr3gpu.solvers.problem.scales import balanced_weight, nonconvex_kappa
+from sr3gpu.solvers.problem.scales import automatic_kappa, balanced_weight, nonconvex_kappa
 from sr3gpu.solvers.stages import Record, Stage, State, States, WarmStart, in_turn
 from sr3gpu.solvers.steps.conjugate_gradients import ConjugateGradients
 from sr3gpu.solvers.steps.preconditioning import Preconditioners
@@ -18,6 +18,8 @@ _LARGE_ENOUGH = 1e-2  # R's curvature over the data's, at which a run needs no l
 _LAM_FACTOR = 10.0  # from one problem to the next
 _MOST_LAMS = 20  # which bounds the cost of a λ that is lost in rounding
 _ROUGH_TOL, _ROUGH_STEPS = 0.1, 200  # for each of them, since the next undoes any finer work
+
+_STEADY = 0.8  # of the objective two checks ago: above this, it is not on its way to 0
 
 _RHO_FACTOR = 1.1  # in a step. Slower finds no better minima
 _MOST_RHOS = 300  # which span twelve decades
@@ -47,7 +49,31 @@ def _roughly(problem: Problem, states: Iterator[tuple[str, State]]) -> States:
         if state.due and (float(state.measure()["error"]) <= _ROUGH_TOL or step >= _ROUGH_STEPS):
             break
         if step:
-            yield replace(provisional(problem, state), due=False)
+            yield replace(_provisional(problem, state), due=False)
+    return state.warm_start()
+
+
+def while_falling(
+    problem: Problem, start: WarmStart, relaxed: Callable[..., States], tol: float
+) -> States:
+    """Follow an algorithm for the `relaxed` problem, for as long as its objective heads for 0.
+
+    It does if the data can be fitted within a constraint. The relaxation then changes nothing, and
+    multipliers would only slow the way there.
+    """
+    if start.z is not None:
+        return start
+    objectives = [math.inf, math.inf]
+    for state in relaxed(problem, start, kappa=automatic_kappa(problem)):
+        if state.due:
+            record = state.measure()
+            if float(record["error"]) <= tol and problem.reg.constraint:  # and z is 0, if it fits
+                return state.warm_start()._replace(z=None)
+            if float(record["objective"]) > _STEADY * objectives[-2]:
+                break
+            objectives.append(float(record["objective"]))
+            state = replace(state, measure=record.copy)
+        yield _provisional(problem, state)
     return state.warm_start()
 
 
@@ -83,7 +109,7 @@ def in_rho(problem: Problem, start: WarmStart) -> States:
 
     for step in range(count):
         if step % _STEPS_PER_STATE == 0:
-            yield provisional(problem, State(x, cg.steps, measure, prior.y_and_z, due=False))
+            yield _provisional(problem, State(x, cg.steps, measure, prior.y_and_z, due=False))
         admm_step(cg, splittings, invert([s.as_term() for s in splittings]), _CG_STEPS, alpha=1)
         for splitting in splittings:
             splitting.reweigh(_RHO_FACTOR * splitting.weight)
@@ -98,7 +124,7 @@ def _value(problem: Problem, kappa: float, x: Array) -> float:
     return float(relaxed_objective(problem, kappa, r, Lx, y).value)
 
 
-def provisional(problem: Problem, state: State) -> State:
+def _provisional(problem: Problem, state: State) -> State:
     """A state on another problem, with the objective of this one. It never counts as converged."""
     backend = problem.backend
 

@@ -16,12 +16,6 @@ _PATIENCE = 50  # steps in which the error must halve, or A is too ill-condition
 _LEAST_CURVATURE = 1e-4  # of a column's, so that a step along a null space is finite
 
 
-def applies(problem: Problem) -> bool:
-    """Whether R's prox is cheap, within any bounds, and A's columns are alike."""
-    within_bounds = problem.box is None or problem.reg.separable
-    return problem.standard_form and problem.is_even and within_bounds
-
-
 def fista(problem: Problem, start: WarmStart, accelerate: bool) -> States:
     """Beck and Teboulle's (2009), in which c is ‖A‖² and x is first extrapolated.
 
