@@ -3,7 +3,7 @@
 // That sum is convex and piecewise linear in t. From any start, Newton's first step lands at or
 // below the root, and each later one drops entries or finishes. The host queues a fixed number of
 // multi-block passes, which return at once when there is nothing left to do, and then ball_finish,
-// which carries on in one block until it is done. So the host never has to look.
+// which carries on in one block until it is done. So the host never has to check.
 
 // Each pass halves either the excess or the entries that are kept, so no search needs this many.
 #define MOST_PASSES 2200

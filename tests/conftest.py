@@ -5,14 +5,33 @@ import pytest
 
 from sr3gpu.cli import main
 from tests.support import mock_gpu
-from tests.support.spaces import space_fixture
+from tests.support.spaces import is_present, space_fixture
 
 mock_gpu.install()  # before anything imports CuPy
 
-space = space_fixture(
-    ["numpy", "strict", "torch", "jax", "gpu", "mock"], slow=[("mock", "float64")]
+SPACES = ["numpy", "strict", "torch", "jax", "gpu", "mock"]
+space = space_fixture(SPACES, slow=["mock"])
+tuned_space = space_fixture(
+    ["numpy", "torch", "gpu", "mock", "mock_backwards"], slow=["float64", "mock_backwards"]
 )
-tuned_space = space_fixture(["numpy", "torch", "gpu", "mock", "mock_backwards"])
+_NEEDS = {"machine": "mock", "bare_cupy": "cupy"}  # for each of these fixtures
+
+
+def pytest_terminal_summary(terminalreporter):
+    if absent := [name for name in SPACES if not is_present(name)]:
+        terminalreporter.line(f"No cases were collected for these, which are absent: {absent}")
+
+
+def pytest_collection_modifyitems(items):
+    """Leave out what needs an absent library, so that a skip is always worth reading."""
+
+    def can_run(item):
+        needed = {name for mark in item.iter_markers("needs") for name in mark.args}
+        needed |= {_NEEDS[name] for name in item.fixturenames if name in _NEEDS}
+        is_empty = any("empty parameter set" in str(m.kwargs) for m in item.iter_markers("skip"))
+        return not is_empty and all(map(is_present, needed))
+
+    items[:] = filter(can_run, items)
 
 
 @pytest.fixture(autouse=True)

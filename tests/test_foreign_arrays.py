@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 import sr3gpu as sg
-from tests.support.spaces import open_space
+from tests.support.spaces import is_present, open_space
 
 A, B = np.vander(np.linspace(-1, 1, 6), 3), np.arange(6.0)
 GEOMETRY = sg.tomo.ParallelBeam(np.linspace(0, 3, 6), 3)
@@ -36,6 +36,7 @@ def test_a_lazy_sinogram_is_refused_but_a_lazy_operand_works():
     np.testing.assert_array_equal(sg.Gradient(6) @ dask.array.from_array(B), sg.Gradient(6) @ B)
 
 
+@pytest.mark.needs("jax")
 def test_tracing_a_solve_is_refused_but_an_operator_may_be_traced():
     jax = pytest.importorskip("jax")
     matrix, b = jax.numpy.asarray(A), jax.numpy.asarray(B)
@@ -48,6 +49,7 @@ def test_tracing_a_solve_is_refused_but_an_operator_may_be_traced():
 
 
 @pytest.mark.filterwarnings("ignore:.*requires_grad")
+@pytest.mark.needs("torch")
 def test_pytorch_gets_a_true_gradient_or_a_refusal():
     torch = pytest.importorskip("torch")
     matrix, b = torch.asarray(A), torch.tensor(B, requires_grad=True)
@@ -61,7 +63,7 @@ def test_pytorch_gets_a_true_gradient_or_a_refusal():
         assert torch.autograd.gradcheck(lambda v, reg=reg: reg.prox(v, 1.0), v)
 
 
-@pytest.mark.parametrize("library", ["torch", "jax"])
+@pytest.mark.parametrize("library", list(filter(is_present, ["torch", "jax"])))
 def test_cpu_arrays_reach_the_tuned_projector_and_stay_in_their_library(library, monkeypatch):
     monkeypatch.delattr("sr3gpu.backends.reference_projector.projector")
     monkeypatch.delattr("sr3gpu.backends.reference_projector.backprojector")
@@ -73,6 +75,7 @@ def test_cpu_arrays_reach_the_tuned_projector_and_stay_in_their_library(library,
         np.testing.assert_allclose(space.get(result.x), wanted, atol=1e-5)
 
 
+@pytest.mark.needs("torch")
 def test_the_projector_is_still_differentiable():
     torch, projector = pytest.importorskip("torch"), sg.tomo.Projector(GEOMETRY)
     x = torch.ones(projector.in_shape, dtype=torch.float64, requires_grad=True)

@@ -27,14 +27,14 @@ def test_the_unrelaxed_curve_is_spgl1s():
 def test_the_relaxed_curve_lies_below_by_a_first_order_term():
     example, taus = problems.diagonal(), [1.0, 3.0, 5.0]
     exact = sg.pareto_curve(example.A, example.b, taus=taus, kappa=math.inf, tol=1e-10)
-    pulls = [np.sum((example.A.T @ (example.b - example.A @ r.x)) ** 2) for r in exact.results]
+    gradients = [np.sum((example.A.T @ (example.b - example.A @ r.x)) ** 2) for r in exact.results]
     for kappa in (0.01, 1, 100, 1000):
         curve = sg.pareto_curve(example.A, example.b, taus=taus, kappa=kappa, tol=1e-10)
         assert np.all(curve.residual < curve.phi)
         assert np.all(curve.phi < exact.phi)
         np.testing.assert_allclose(curve.lower, curve.phi, rtol=1e-6)
         if kappa >= 100:
-            np.testing.assert_allclose(kappa * (exact.phi**2 - curve.phi**2), pulls, rtol=2 / kappa)
+            np.testing.assert_allclose(kappa * (exact.phi**2 - curve.phi**2), gradients, rtol=2 / kappa)
 
 
 @pytest.mark.parametrize("kappa", [5.0, math.inf])

@@ -4,6 +4,7 @@ import platform
 import subprocess
 import sys
 import tracemalloc
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -28,7 +29,7 @@ def vector_loops():
     """Both beams and the cosine filter, one after another."""
     fan = sg.tomo.Projector(sg.tomo.FanBeam(np.linspace(0, 6, 19), 70, 150, 200))
     image = fan.T @ (fan @ projection(70))
-    gains = np.linspace(1, 2, 72 * 75, dtype=np.float32).reshape(72, 75)
+    gains = np.linspace(1, 2, 77 * 78, dtype=np.float32).reshape(77, 78)  # with radices 11 and 13
     return backend_for(image).cosine_filter(gains, image.shape)(image, image)
 
 
@@ -120,3 +121,15 @@ def test_a_warm_process_does_not_load_the_compiler():
     command = [sys.executable, "-c", script]
     answers = [subprocess.check_output(command, env=environment, text=True) for _ in range(2)]
     assert answers[1].strip() == "False"
+
+
+@pytest.mark.slow
+def test_no_vector_leaves_its_array(tmp_path):
+    tests = [
+        Path(__file__).with_name(f"test_{name}.py") for name in ("primitives", "slab_projectors")
+    ]
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")}
+    environment |= {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "pytest", "-qx", "-k", "numpy-float32", *tests]
+    outcome = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert outcome.returncode == 0, outcome.stdout[-4000:]

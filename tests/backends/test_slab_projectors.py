@@ -23,8 +23,8 @@ SCANS = {
     "one ray": ((2, 5), 1, 1.0, None),
 }
 
-gpu_space = space_fixture(["gpu", "mock"], slow=[("mock", "float64")])
-cpu_space = space_fixture(["numpy"])
+gpu_space = space_fixture(["gpu", "mock"], slow=["mock"])
+cpu_space = space_fixture(["numpy"], slow=["float64"])
 
 
 def rays_of(beam, shape, detectors, pixel_size, center, views=7):

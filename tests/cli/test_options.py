@@ -81,6 +81,7 @@ def test_a_series_with_a_failed_row_can_be_resumed(run):
     assert "1 of 2 slices done" in run(*command, "--resume").err
 
 
+@pytest.mark.slow
 def test_a_stack_in_memory_gives_what_the_command_does(run):
     assert (
         run("recon", write_data_exchange("scan.h5"), "--device", "cpu", "-o", "o.npy").status == 0

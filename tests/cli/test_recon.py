@@ -182,6 +182,7 @@ def test_earlier_output_survives_without_overwrite(run):
 @pytest.mark.parametrize(
     ("flags", "most"), [(["--center", "295.8", "--lam", "0.1"], 0.020), ([], 0.0165)]
 )
+@pytest.mark.slow
 def test_the_tooth_predicts_its_unseen_views(run, scans, flags, most):
     assert (
         run(
@@ -200,6 +201,7 @@ def test_the_tooth_predicts_its_unseen_views(run, scans, flags, most):
     assert relative_error(A @ tifffile.imread("o.tif")[0], sinogram[unseen]) <= most
 
 
+@pytest.mark.slow
 def test_the_helsinki_disc_predicts_its_unseen_views(run, scans):
     assert run("recon", *measured(scans, "htc"), "--every", "23", "-o", "o.npy").status == 0
     sinogram = scipy.io.loadmat(scans / "htc_ta_full.mat", simplify_cells=True)["CtDataFull"][

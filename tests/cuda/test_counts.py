@@ -48,6 +48,7 @@ def reconstruction(cupy, variant, **options):
 
 @pytest.mark.parametrize(("variant", "most"), [("sr3", 30), ("bounded", 30), ("admm", 29)])
 @pytest.mark.parametrize("tol", [None, 0])
+@pytest.mark.slow
 def test_a_step_on_the_model(cupy, per_step, variant, most, tol):
     counts = per_step(reconstruction(cupy, variant, tol=tol), 3, 6)
     assert (counts["reads"], counts["allocations"]) == (1, 0)
@@ -65,6 +66,7 @@ def test_the_steps_from_16_to_32(cupy, per_step, variant, most):
 @pytest.mark.parametrize(
     ("variant", "most", "reads"), [("sr3", 14, 1 / 8), ("bounded", 14, 1 / 16), ("admm", 23, 3 / 8)]
 )
+@pytest.mark.slow
 def test_a_step_of_conjugate_gradients(cupy, per_step, variant, most, reads, monkeypatch):
     monkeypatch.setattr("sr3gpu.solvers.algorithms.chambolle_pock._MOST_STEPS", 0)
     counts = per_step(reconstruction(cupy, variant, tol=0), 16, 32)

@@ -75,6 +75,7 @@ def test_more_work_than_one_pass_holds(cupy):
     assert float(sum(products)) == pytest.approx(wanted.sum() * wanted[:30].sum(), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_users_functions_find_their_input_ready(cupy):
     """Even if they read it with no allocation, which would have launched what was waiting."""
     matrix, b = np.random.default_rng(0).standard_normal((9, 6)), np.arange(9.0)
@@ -102,6 +103,7 @@ def test_a_users_functions_find_their_input_ready(cupy):
         (sg.Gradient((1, 9)), sg.L21(0.3), 5),
     ],
 )
+@pytest.mark.slow
 def test_the_denoising_kernels_take_the_solvers_steps(
     machine, cupy, monkeypatch, L, reg, kappa, bounds
 ):

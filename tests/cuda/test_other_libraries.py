@@ -53,6 +53,7 @@ def test_nothing_is_copied_and_each_stream_waits_for_the_other(machine, library)
     assert work[-1].stream == library.stream().ptr
 
 
+@pytest.mark.slow
 def test_a_ball_is_projected_on_the_arrays_own_gpu(machine, cupy, library):
     v = np.random.default_rng(0).standard_normal(700)
     with cupy.cuda.Device(1):

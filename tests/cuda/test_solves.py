@@ -142,7 +142,7 @@ def test_doctor_reports_a_wrong_kernel(cupy, run, monkeypatch):
 def test_the_memory_check_covers_the_peak(
     machine, cupy, run, monkeypatch, detectors, views, method
 ):
-    """With the search for λ, bounds, weights, and the hand-over to conjugate gradients."""
+    """With the search for λ, bounds, weights, and the stage of conjugate gradients."""
 
     def slice_bytes(*args, original=resources.slice_bytes, **options):
         needs.append(original(*args))

@@ -22,8 +22,8 @@ def test_prox_is_at_least_as_good_as_a_grid_search(space, p):
     assert float(reg(found)) == pytest.approx(penalty(y).sum(), rel=1e-5)
     if p:
         moved = np.abs(y) > 1e-30
-        pull = step * lam * p * np.abs(y[moved]) ** (p - 1)
-        np.testing.assert_allclose(np.abs(y[moved]) + pull, np.abs(v[moved]), rtol=300 * space.eps)
+        derivative = step * lam * p * np.abs(y[moved]) ** (p - 1)
+        np.testing.assert_allclose(np.abs(y[moved]) + derivative, np.abs(v[moved]), rtol=300 * space.eps)
 
 
 def test_l0_thresholds_at_the_root_of_two_lam():

@@ -112,6 +112,7 @@ def test_uneven_columns_in_every_namespace(space, reg):
         *(pytest.param(range(n, n + 85), marks=pytest.mark.slow) for n in range(60, 400, 85)),
     ],
 )
+@pytest.mark.slow
 def test_whenever_a_run_has_converged_cvxpy_agrees(seeds):
     verdicts = []
     for seed in seeds:

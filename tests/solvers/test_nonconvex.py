@@ -26,7 +26,8 @@ def lorenz():
 
 @pytest.mark.parametrize("lam", [3, 30, 300])
 @pytest.mark.parametrize(
-    ("equation", "terms"), enumerate([{1: -10, 2: 10}, {1: 28, 2: -1, 6: -1}, {3: -8 / 3, 5: 1}])
+    ("equation", "terms"),
+    [(0, {1: -10, 2: 10}), (1, {1: 28, 2: -1, 6: -1}), (2, {3: -8 / 3, 5: 1})],
 )
 def test_the_lorenz_system_is_identified(lorenz, equation, terms, lam):
     library, derivatives = lorenz

@@ -37,6 +37,7 @@ def test_reaches_cvxpys_minimum(rows, kind, constrained, method):
 
 @each_method
 @pytest.mark.parametrize(("kind", "constrained"), [("gradient", False), ("identity", True)])
+@pytest.mark.slow
 def test_every_namespace_and_dtype(space, kind, constrained, method):
     problem = case(30, kind)
     reg, given = problem.regularizer(constrained), (problem.A, problem.b, problem.truth)

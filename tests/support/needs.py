@@ -7,10 +7,12 @@ import pytest
 
 from tests.support import mock_gpu
 
+CUDA_CHECKS_ARE_REQUIRED = bool(os.environ.get("SR3GPU_REQUIRE_CUDA_CHECKS"))
+
 
 def need(present, what):
     if not present:
-        stop = pytest.fail if os.environ.get("SR3GPU_REQUIRE_CUDA_CHECKS") else pytest.skip
+        stop = pytest.fail if CUDA_CHECKS_ARE_REQUIRED else pytest.skip
         stop(f"needs {what}")
 
 

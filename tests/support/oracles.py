@@ -49,17 +49,17 @@ def minimum(objective, constraints=()):
 def _model(A, b, reg, x, y, groups, bounds=(None, None), weights=1):
     penalty, constraints = regularizer_terms(reg, y, groups)
     low, high = bounds
-    walls = ([] if low is None else [x >= low]) + ([] if high is None else [x <= high])
+    limits = ([] if low is None else [x >= low]) + ([] if high is None else [x <= high])
     return (
         cp.sum_squares(cp.multiply(np.sqrt(weights), A @ x - b)) / 2 + penalty,
         constraints,
-        walls,
+        limits,
     )
 
 
-def _value(objective, constraints, walls, slack):
+def _value(objective, constraints, limits, slack):
     assert all(constraint.violation() <= slack for constraint in constraints)
-    assert all(wall.violation().max() == 0 for wall in walls)
+    assert all(limit.violation().max() == 0 for limit in limits)
     return objective.value
 
 
@@ -71,8 +71,8 @@ def relaxed_minimum(A, b, reg, L, kappa, groups=1, **options):
     if kappa == np.inf:
         return original_minimum(A, b, reg, L, groups, **options)
     x, y = cp.Variable(A.shape[1]), cp.Variable(L.shape[0])
-    objective, constraints, walls = _model(A, b, reg, x, y, groups, **options)
-    return minimum(objective + kappa / 2 * cp.sum_squares(L @ x - y), constraints + walls)
+    objective, constraints, limits = _model(A, b, reg, x, y, groups, **options)
+    return minimum(objective + kappa / 2 * cp.sum_squares(L @ x - y), constraints + limits)
 
 
 def relaxed_objective(A, b, reg, L, kappa, x, y, groups=1, **options):
@@ -87,8 +87,8 @@ def relaxed_objective(A, b, reg, L, kappa, x, y, groups=1, **options):
 
 def original_minimum(A, b, reg, L, groups=1, **options):
     x = cp.Variable(A.shape[1])
-    objective, constraints, walls = _model(A, b, reg, x, L @ x, groups, **options)
-    return minimum(objective, constraints + walls)
+    objective, constraints, limits = _model(A, b, reg, x, L @ x, groups, **options)
+    return minimum(objective, constraints + limits)
 
 
 def original_objective(A, b, reg, L, x, groups=1, **options):

@@ -79,8 +79,8 @@ class Mixed:
             for t in self.terms
         ]
         objective, reaches = self._model(x, ys)
-        walls = [x >= 0] if "bounds" in self.options else []
-        return minimum(objective, [reach <= 1 for reach in reaches] + walls)
+        limits = [x >= 0] if "bounds" in self.options else []
+        return minimum(objective, [reach <= 1 for reach in reaches] + limits)
 
     def judge(self, result):
         """The objective, and the farthest that any ball is overstepped."""
@@ -110,10 +110,10 @@ def random_mixture(seed):
     if loss == "poisson":
         A, x = np.abs(A) * (rng.random(A.shape) < 0.7) + 1e-3, np.abs(x) * 10 ** rng.uniform(-1, 2)
         b, options["loss"] = rng.poisson(A @ x) * 1.0, sg.Poisson()
-        pull = scale * rows**0.5 / (b.mean() + 0.1) ** 0.5
+        gradient_size = scale * rows**0.5 / (b.mean() + 0.1) ** 0.5
     else:
         b = A @ x + 0.2 * scale * draw((rows, *columns), is_complex)
-        pull = scale**2 * rows**0.5
+        gradient_size = scale**2 * rows**0.5
     if loss == "huber":
         b += scale * 10 ** rng.uniform(0, 2) * draw(b.shape, False) * (rng.random(b.shape) < 0.15)
         options["loss"] = sg.Huber(scale * 10 ** rng.uniform(-1.5, 0))
@@ -147,10 +147,15 @@ def random_mixture(seed):
             reg = kind(reach * rng.uniform(0.3, 1.2), weights=weights, **extra)
         else:
             reg = kind(
-                pull * 10 ** rng.uniform(-2.5, 0) * (1 if weights is None else weights), **extra
+                gradient_size * 10 ** rng.uniform(-2.5, 0) * (1 if weights is None else weights),
+                **extra,
             )
         return Term(
-            reg, L, matrix, shape, pull * 10 ** rng.uniform(-1, 2) if chance(0.25) else None
+            reg,
+            L,
+            matrix,
+            shape,
+            gradient_size * 10 ** rng.uniform(-1, 2) if chance(0.25) else None,
         )
 
     return Mixed(A, b, [term() for _ in range(rng.integers(1, 4))], options, has_complex_x)

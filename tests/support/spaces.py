@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import importlib.util
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ import pytest
 from sr3gpu.backends import to_host
 from sr3gpu.backends.devices import cuda_obstacle
 from tests.support import mock_gpu
-from tests.support.needs import need_mock_gpu
+from tests.support.needs import CUDA_CHECKS_ARE_REQUIRED, need_mock_gpu
 
 _cuda_obstacle = functools.cache(cuda_obstacle)
 DTYPES = ["float32", "float64"]
@@ -65,8 +66,6 @@ def open_space(name, dtype):
         jax.config.update("jax_enable_x64", dtype == "float64")
         yield Space(name, dtype, jax.numpy.asarray, np.asarray)
     elif name == "gpu":
-        if obstacle := _cuda_obstacle():
-            pytest.skip(f"no GPU: {obstacle}")
         yield _cupy_space(name, dtype, importlib.import_module("cupy"))
     else:
         need_mock_gpu()
@@ -78,14 +77,26 @@ def _cupy_space(name, dtype, cupy):
     return Space(name, dtype, cupy.asarray, to_host)
 
 
+def is_present(name):
+    """Whether a space's cases are collected. A mock GPU that is required fails if it is missing."""
+    if name.startswith("mock"):
+        return CUDA_CHECKS_ARE_REQUIRED or not mock_gpu.install()
+    if name == "cupy" and CUDA_CHECKS_ARE_REQUIRED:
+        return True
+    if name == "gpu":
+        mock_gpu.install()  # before anything imports CuPy
+        return not _cuda_obstacle()
+    return name in ("numpy", "strict") or bool(importlib.util.find_spec(name))
+
+
 def space_fixture(names, slow=()):
-    params = [
-        pytest.param(
-            (name, dtype), id=f"{name}-{dtype}", marks=[pytest.mark.slow] * ((name, dtype) in slow)
-        )
-        for name in names
-        for dtype in DTYPES
-    ]
+    """`slow` holds names, dtypes or pairs of the two."""
+
+    def param(name, dtype):
+        marks = [pytest.mark.slow] * bool({name, dtype, (name, dtype)} & set(slow))
+        return pytest.param((name, dtype), id=f"{name}-{dtype}", marks=marks)
+
+    params = [param(name, dtype) for name in filter(is_present, names) for dtype in DTYPES]
 
     @pytest.fixture(params=params)
     def fixture(request):

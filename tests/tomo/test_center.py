@@ -66,6 +66,7 @@ def test_data_that_cannot_fix_the_centre_says_so():
 @pytest.mark.parametrize(
     ("name", "wanted"), [("tooth", 295.8), ("htc", 279.5), ("pin", 85.8), ("neutron", 244.9)]
 )
+@pytest.mark.slow
 def test_measured_centres(scans, run, name, wanted):
     line = next(
         line

@@ -37,7 +37,7 @@ from sr3gpu.backends.reference import Backend
 
 
 class CpuBackend(Backend):
-    check_every = 1  # the host is the device, so a look costs nothing
+    check_every = 1  # the host is the device, so a check costs nothing
 
     def __init__(self, like: Array) -> None:
         super().__init__(like)

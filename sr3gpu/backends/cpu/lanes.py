@@ -117,7 +117,7 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
-        return _load(builder, _address(context, builder, array, *args, LANES), vector)
+        return _load(builder, _address(context, builder, array, args[0], args[1], LANES), vector)
 
     return Lanes(array.dtype)(array, types.intp), generate
 
@@ -276,7 +276,7 @@ def entry(typing: Any, array: Any, offset: Any) -> Any:
     """``array.flat[offset]``, without the test for a negative index."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args, 1))
+        return builder.load(_address(context, builder, array, args[0], args[1], 1))
 
     return array.dtype(array, types.intp), generate
 

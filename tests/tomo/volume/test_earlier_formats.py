@@ -1,7 +1,8 @@
 """Runs that earlier formats left unfinished, and the volumes that they would have made.
 
 The scan has a zinger, a tilt and an axis near the edge, which version 1 (113607d) did not mend.
-Version 2 (4bfa947) chose λ itself, but no other prior.
+Version 2 (4bfa947) chose λ itself, but no other prior. The run of version 3 (35f0b7c) has both
+priors, a rolled detector and vertical shifts.
 """
 
 import json
@@ -16,6 +17,8 @@ from tests.support.oracles import relative_error
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 SETTINGS = {1: ["--lam", "0.05"], 2: ["--size", "28"]}
+SETTINGS[3] = [*SETTINGS[1], *SETTINGS[2], "--tilt", "2", "--shifts", "shifts.npy"]
+SETTINGS[3] += ["--across-slices", "on", "--edges", "sharp"]
 
 
 @pytest.fixture(params=SETTINGS)
@@ -42,8 +45,15 @@ def test_it_finishes_by_the_plan_that_it_began_with(run, command):
     assert all(
         report[name] == json.loads(plan)["plan"][name] for name in ("kappa", "grid", "center")
     )
-    assert (report["across_slices"], report["edges"], report["size"]) == (False, "plain", 28)
-    if json.loads(plan)["format_version"] == 1:
+    priors = (
+        (True, "sharp")
+        if (version := json.loads(plan)["format_version"]) == 3
+        else (False, "plain")
+    )
+    assert (report["across_slices"], report["edges"], report["size"]) == (*priors, 28)
+    if version == 3:
+        assert relative_error(volume, finished) < 1e-3
+    if version == 1:
         assert (report["zingers"], report["tilt"]) == (0, 0)
     assert "already complete" in run(*command).err
 

@@ -58,6 +58,7 @@ def test_slabs_keep_each_row_once_and_clear_of_any_cut(seed):
 
 @pytest.mark.parametrize("capacity", [14, 1000])
 @pytest.mark.parametrize("row_spacing", [0.7, 2])
+@pytest.mark.slow
 def test_there_are_no_seams(tmp_path, monkeypatch, capacity, row_spacing):
     stack, geometry, _ = simulated()
     capacity = max(capacity, 20 * (row_spacing < 1))
@@ -96,6 +97,7 @@ def test_a_resumed_run_gives_the_serial_volume(tmp_path, serial, monkeypatch):
     np.testing.assert_array_equal(volume(tmp_path, resume=True, **BOTH)[0], serial)
 
 
+@pytest.mark.slow
 def test_workers_give_the_serial_volume(tmp_path, serial):
     pytest.importorskip("distributed")
     assert worst(volume(tmp_path, workers=2, **BOTH)[0], serial) < 1e-4
@@ -136,6 +138,7 @@ def test_too_little_memory_is_said(tmp_path, monkeypatch):
         (["--across-slices", "off"], False, None, ["edges"]),
     ],
 )
+@pytest.mark.slow
 def test_the_report_says_what_was_used_and_why(run, flags, across, edges, tried):
     np.save("scan.npy", simulated().sinogram[:, :6])
     outcome = run("recon", "scan.npy", "--angles", "0:180", "--device", "cpu", *flags, "-o", "o.h5")

@@ -85,6 +85,7 @@ def test_the_volume_is_each_row_in_its_place(serial):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends signals")
 @pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
+@pytest.mark.slow
 def test_finished_slices_survive_a_signal(run, scan, serial, stop, monkeypatch):
     command = [sys.executable, "-m", "sr3gpu", "recon", scan, *FLAGS]
     with subprocess.Popen(
@@ -233,6 +234,7 @@ def test_local_workers_give_the_serial_volume(run, scan, serial):
     assert_finished(serial)
 
 
+@pytest.mark.slow
 def test_a_worker_that_falls_back_to_the_cpu_says_why(run, scan):
     pytest.importorskip("distributed")
     if not (obstacle := cuda_obstacle()):
@@ -250,6 +252,7 @@ def test_workers_that_see_the_same_gpus_get_different_ranks():
     assert ranks.of_address == {"tcp://a:2": 1, "tcp://a:3": 0}
 
 
+@pytest.mark.slow
 def test_killing_a_worker_loses_nothing(run, scan, serial, tmp_path_factory, monkeypatch):
     distributed, folder = pytest.importorskip("distributed"), tmp_path_factory.mktemp("dask")
     common = [
@@ -289,6 +292,7 @@ def test_killing_a_worker_loses_nothing(run, scan, serial, tmp_path_factory, mon
             process.wait()
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler_is_a_clear_error(run, scan):
     pytest.importorskip("distributed")
     with socket.socket() as silent:

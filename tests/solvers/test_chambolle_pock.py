@@ -36,6 +36,7 @@ def problem(variant):
 
 @each_variant
 @pytest.mark.parametrize("method", ["sr3", "admm"])
+@pytest.mark.slow
 def test_the_model_alone_reaches_cvxpys_minimum(variant, method, monkeypatch):
     monkeypatch.setattr("sr3gpu.solvers.algorithms.chambolle_pock._MOST_STEPS", np.inf)
     monkeypatch.setattr("sr3gpu.solvers.algorithms.chambolle_pock._SETTLED", -1)
@@ -77,6 +78,7 @@ def test_other_penalties_use_it_too(reg, differences):
 
 
 @pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 70), marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_default_stop_is_near_the_minimiser(seeds):
     """The worst have a missing wedge and hardly any λ, so that little decides the minimiser."""
     distances = []
