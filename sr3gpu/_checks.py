@@ -172,6 +172,5 @@ def shaped(array: Array, name: str, wanted: Shape, source: str) -> Array:
     given = tuple(array.shape)
     if not shapes_fit(given, wanted):
         raise ValueError(f"{name} has shape {given}, but {source} shape {wanted}")
-    return (
-        array if given == wanted else array_api_compat.array_namespace(array).reshape(array, wanted)
-    )
+    xp = array_api_compat.array_namespace(array)
+    return array if given == wanted else xp.reshape(array, wanted)

@@ -106,10 +106,8 @@ class _Tracer:
         driver = self._driver if tol is None else replace(self._driver, tol=tol)
         solution = solve(problem, Request("sr3", self.kappa), driver, self._start)
         self._start, result = WarmStart(solution.x, z=solution.z), problem.presented(solution)
-        phi, residual = (
-            math.sqrt(2 * result.history["objective"][-1]),
-            result.history["residual"][-1],
-        )
+        phi = math.sqrt(2 * result.history["objective"][-1])
+        residual = result.history["residual"][-1]
         lam = float(self._dual(solution.z)[1])
         return _Point(
             tau, phi, residual, -lam / phi if phi else 0.0, lam, self._lower_bound(result), result

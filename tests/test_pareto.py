@@ -34,7 +34,9 @@ def test_the_relaxed_curve_lies_below_by_a_first_order_term():
         assert np.all(curve.phi < exact.phi)
         np.testing.assert_allclose(curve.lower, curve.phi, rtol=1e-6)
         if kappa >= 100:
-            np.testing.assert_allclose(kappa * (exact.phi**2 - curve.phi**2), gradients, rtol=2 / kappa)
+            np.testing.assert_allclose(
+                kappa * (exact.phi**2 - curve.phi**2), gradients, rtol=2 / kappa
+            )
 
 
 @pytest.mark.parametrize("kappa", [5.0, math.inf])

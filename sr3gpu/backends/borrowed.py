@@ -80,23 +80,15 @@ class BorrowingBackend(Backend):
         plain = functools.partial(super().mixer, shape, axis, places, weights)
         return self._map(lambda k: k.mixer(shape, axis, places, weights), plain, shape)
 
-    def projector(self, rays: Rays) -> Map:
-        plain = functools.partial(super().projector, rays)
-        return self._map(lambda k: k.projector(rays), plain, rays.sinogram_shape)
+    def projector(self, rays: Rays, slices: int | None = None) -> Map:
+        plain = functools.partial(super().projector, rays, slices)
+        shape = rays.sinogram_shape[0], *filter(None, [slices]), rays.detectors
+        return self._map(lambda k: k.projector(rays, slices), plain, shape)
 
-    def backprojector(self, rays: Rays) -> Map:
-        plain = functools.partial(super().backprojector, rays)
-        return self._map(lambda k: k.backprojector(rays), plain, rays.image_shape)
-
-    def slab_projector(self, rays: Rays, slices: int) -> Map:
-        plain = functools.partial(super().slab_projector, rays, slices)
-        shape = rays.sinogram_shape[0], slices, rays.detectors
-        return self._map(lambda k: k.slab_projector(rays, slices), plain, shape)
-
-    def slab_backprojector(self, rays: Rays, slices: int) -> Map:
-        plain = functools.partial(super().slab_backprojector, rays, slices)
-        shape = slices, *rays.image_shape
-        return self._map(lambda k: k.slab_backprojector(rays, slices), plain, shape)
+    def backprojector(self, rays: Rays, slices: int | None = None) -> Map:
+        plain = functools.partial(super().backprojector, rays, slices)
+        shape = *filter(None, [slices]), *rays.image_shape
+        return self._map(lambda k: k.backprojector(rays, slices), plain, shape)
 
 
 class MutableBorrowingBackend(BorrowingBackend):

@@ -142,10 +142,8 @@ class Backend(Storage):
         It is the smaller root of a quadratic, in whichever form does not cancel.
         """
         xp, weight = self.xp, step * strengths
-        total, spread = (
-            counts + v + weight,
-            xp.sqrt((counts - v - weight) ** 2 + 4 * weight * counts),
-        )
+        total = counts + v + weight
+        spread = xp.sqrt((counts - v - weight) ** 2 + 4 * weight * counts)
         return xp.where(total > 0, self.ratio(2 * v * counts, total + spread), (total - spread) / 2)
 
     def ball_threshold(self, v: Array, radius: float, guess: Threshold | None) -> Threshold:
@@ -367,18 +365,19 @@ class Backend(Storage):
         length = 2 * (gains.shape[0] - 1)
         return self.xp.fft.irfft(self.xp.fft.rfft(x, n=length) * gains, n=length)
 
-    def projector(self, rays: Rays) -> Map:
+    def projector(self, rays: Rays, slices: int | None = None) -> Map:
+        """From an image to its sinogram. With `slices`, which all have the same rays, it is from
+        (slice, row, column) to (view, slice, detector)."""
+        if slices:
+            return slabs.project_each(self, [self.projector(rays)] * slices, rays.sinogram_shape)
         return reference_projector.projector(self, rays)
 
-    def backprojector(self, rays: Rays) -> Map:
+    def backprojector(self, rays: Rays, slices: int | None = None) -> Map:
+        if slices:
+            return slabs.backproject_each(
+                self, [self.backprojector(rays)] * slices, rays.image_shape
+            )
         return reference_projector.backprojector(self, rays)
-
-    def slab_projector(self, rays: Rays, slices: int) -> Map:
-        """From (slice, row, column) to (view, slice, detector), with the same rays in each."""
-        return slabs.project_each(self, [self.projector(rays)] * slices, rays.sinogram_shape)
-
-    def slab_backprojector(self, rays: Rays, slices: int) -> Map:
-        return slabs.backproject_each(self, [self.backprojector(rays)] * slices, rays.image_shape)
 
 
 def _along(x: Array, axis: int, part: slice) -> Array:

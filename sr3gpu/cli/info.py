@@ -39,13 +39,9 @@ def _inferred(scan: tomo.Scan) -> Iterator[tuple[str, str]]:
     settings = Settings(0, scan.shape[1], *checked_grid(scan.geometry(), None, None))
     located = Locator(scan, settings, None)
     plan, sample = located.plan, located.sample
-    yield (
-        "Masked",
-        (
-            f"{np.count_nonzero(sample.weights == 0)} values in {len(sample.slices)} sampled rows, "
-            f"with {sample.zingers} in zingers and {len(sample.bad_views)} bad frames"
-        ),
-    )
+    masked = f"{np.count_nonzero(sample.weights == 0)} values in {len(sample.slices)} sampled rows"
+    causes = f"{sample.zingers} in zingers and {len(sample.bad_views)} bad frames"
+    yield "Masked", f"{masked}, with {causes}"
     yield "Centre", f"{plan.center:.2f}, {plan.center_source}"
     findings = survey.findings(scan, settings, plan)
     yield from (finding for finding in findings if finding[0] not in ("Values", "Centre"))

@@ -8,18 +8,3 @@ from sr3gpu.operators.linear import LinearOperator
 from sr3gpu.operators.probes import check_adjoint
 from sr3gpu.operators.spectrum import Spectrum, spectrum
 from sr3gpu.operators.wavelet import Wavelet
-
-__all__ = [
-    "BoundOperator",
-    "Gradient",
-    "LinearOperator",
-    "Model",
-    "Operator",
-    "Spectrum",
-    "Wavelet",
-    "as_operator",
-    "check_adjoint",
-    "identity",
-    "spectrum",
-    "stack",
-]

@@ -95,10 +95,8 @@ def _tables(n: int, low_pass: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]
     places = (2 * np.arange(half)[:, None] + taps + 1 - len(taps) // 2) % (2 * half)
     low, high = (np.tile(f, (half, 1)) for f in (low_pass, low_pass[::-1] * (-1) ** taps))
     odd_one = np.full((n % 2, len(taps)), n - 1)
-    places, weights = (
-        np.vstack([places, odd_one, places]),
-        np.vstack([low, odd_one * 0 + (taps == 0), high]),
-    )
+    places = np.vstack([places, odd_one, places])
+    weights = np.vstack([low, odd_one * 0 + (taps == 0), high])
     # Every entry is read equally often, so sorting by the place turns the table over.
     order = np.argsort(places, axis=None, kind="stable").reshape(places.shape)
     return [(places, weights), (order // len(taps), weights.ravel()[order])]

@@ -4,16 +4,3 @@ from sr3gpu.regularizers.balls import L1Ball, L2Ball, L21Ball
 from sr3gpu.regularizers.bound import BoundRegularizer
 from sr3gpu.regularizers.foreign import bind_regularizer
 from sr3gpu.regularizers.penalties import L0, L1, L2, L21, Lp
-
-__all__ = [
-    "L0",
-    "L1",
-    "L2",
-    "L21",
-    "BoundRegularizer",
-    "L1Ball",
-    "L2Ball",
-    "L21Ball",
-    "Lp",
-    "bind_regularizer",
-]

@@ -155,11 +155,9 @@ class Lp(Penalty):
             return L2(lam).bound_to_sizes(backend, shape)
 
         def prox(v: Array, step: float, out: Array) -> Array:
-            return (
-                backend.power_shrink(v, PowerLaw(step * lam, p), out)
-                if step
-                else backend.copy(v, out)
-            )
+            if not step:
+                return backend.copy(v, out)
+            return backend.power_shrink(v, PowerLaw(step * lam, p), out)
 
         def dual(z: Array) -> tuple[Scalar, Scalar]:
             # Far from the minimiser the power can overflow, so keep its base at most 10^(10/q).

@@ -65,9 +65,8 @@ def select(problem: Problem, request: Request, kappa: float, driver: Driver) -> 
     kappa_given, by_paper = request.is_relaxed, request.method != "auto"
     convex, box, reg = problem.reg.convex, problem.box, problem.reg  # convex is None if unknown
     # A constraint has no curvature, by which the primal–dual iteration sets its steps.
-    has_model = (
-        problem.unweighted.model and problem.L.symbol and not problem.loss and problem.reg_curvature
-    )
+    has_model = problem.unweighted.model and problem.L.symbol and not problem.loss
+    has_model = has_model and problem.reg_curvature
     # Only ADMM can take a loss, and with a tight A its steps are as cheap as any.
     suits_admm = problem.loss or (problem.is_tight and problem.reg_curvature)
     has_cheap_prox = problem.standard_form and problem.is_even and (not box or reg.separable)

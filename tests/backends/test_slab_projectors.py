@@ -47,8 +47,8 @@ def pair(space, rays, volume, stack):
     """The two products, from maps that have been used before and into arrays that hold NaN."""
     backend, results = backend_for(space.put([0])), []
     for make, x, like in [
-        (backend.slab_projector, volume, stack),
-        (backend.slab_backprojector, stack, volume),
+        (backend.projector, volume, stack),
+        (backend.backprojector, stack, volume),
     ]:
         apply = make(rays, len(volume))
         out = apply(space.put(x * np.nan), space.put(like * np.nan))
@@ -59,8 +59,8 @@ def pair(space, rays, volume, stack):
 def assert_right(space, rays, slices):
     """The slices are mixtures of two, so that the reference has only those to take."""
     volume, stack = random_slab(rays, 2)
-    projected = REFERENCE.slab_projector(rays, 2)(volume, np.empty_like(stack))
-    gathered = REFERENCE.slab_backprojector(rays, 2)(stack, np.empty_like(volume))
+    projected = REFERENCE.projector(rays, 2)(volume, np.empty_like(stack))
+    gathered = REFERENCE.backprojector(rays, 2)(stack, np.empty_like(volume))
     mixing = np.random.default_rng(1).random((slices, 2))
     volume, gathered = np.tensordot(mixing, volume, 1), np.tensordot(mixing, gathered, 1)
     stack, projected = mixing @ stack, mixing @ projected

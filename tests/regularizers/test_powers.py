@@ -23,7 +23,9 @@ def test_prox_is_at_least_as_good_as_a_grid_search(space, p):
     if p:
         moved = np.abs(y) > 1e-30
         derivative = step * lam * p * np.abs(y[moved]) ** (p - 1)
-        np.testing.assert_allclose(np.abs(y[moved]) + derivative, np.abs(v[moved]), rtol=300 * space.eps)
+        np.testing.assert_allclose(
+            np.abs(y[moved]) + derivative, np.abs(v[moved]), rtol=300 * space.eps
+        )
 
 
 def test_l0_thresholds_at_the_root_of_two_lam():

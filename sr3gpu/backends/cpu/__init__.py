@@ -258,23 +258,21 @@ class CpuBackend(Backend):
         spectrum *= gains
         return scipy.fft.irfft(spectrum, length, overwrite_x=True, workers=workers)
 
-    def projector(self, rays: Rays) -> Map:
+    def projector(self, rays: Rays, slices: int | None = None) -> Map:
+        if slices:
+            tuned = slab_projectors.projector(rays, slices, self.dtype)
+            return tuned or super().projector(rays, slices)
         if isinstance(rays, FanRays):
             return fan_beam.projector(rays, self.dtype)
         return parallel_beam.projector(rays, self.dtype)
 
-    def backprojector(self, rays: Rays) -> Map:
+    def backprojector(self, rays: Rays, slices: int | None = None) -> Map:
+        if slices:
+            tuned = slab_projectors.backprojector(rays, slices, self.dtype)
+            return tuned or super().backprojector(rays, slices)
         if isinstance(rays, FanRays):
             return fan_beam.backprojector(rays, self.dtype)
         return parallel_beam.backprojector(rays, self.dtype)
-
-    def slab_projector(self, rays: Rays, slices: int) -> Map:
-        shared = slab_projectors.projector(rays, slices, self.dtype)
-        return shared or super().slab_projector(rays, slices)
-
-    def slab_backprojector(self, rays: Rays, slices: int) -> Map:
-        shared = slab_projectors.backprojector(rays, slices, self.dtype)
-        return shared or super().slab_backprojector(rays, slices)
 
 
 def _fft_workers(x: Array) -> int:

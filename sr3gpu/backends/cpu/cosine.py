@@ -336,12 +336,10 @@ def _odd_butterfly(
             turn += k if turn + k < radix else k - radix
             (a, ai), (b, bi) = _get(spare, 2 * j * _PAIR), _get(spare, (2 * j + 1) * _PAIR)
             cos, sin = roots[turn * pace, 0], roots[turn * pace, 1]
-            even, even_i, odd, odd_i = (
-                even + a * cos,
-                even_i + ai * cos,
-                odd - bi * sin,
-                odd_i + b * sin,
-            )
+            even = even + a * cos
+            even_i = even_i + ai * cos
+            odd = odd - bi * sin
+            odd_i = odd_i + b * sin
         up, down = k * w, (radix - k) * w
         _put(work, at + k * gap, even + odd, even_i + odd_i, roots[up, 0], roots[up, 1])
         _put(

@@ -123,12 +123,10 @@ def _project(
     for top in range(0, count, _STRIP):
         height = min(_STRIP, count - top)
         for k in range(start, stop):
-            first, last, first_step, last_step = (
-                starts[k, 0],
-                starts[k, -1],
-                steps[k, 0],
-                steps[k, -1],
-            )
+            first = starts[k, 0]
+            last = starts[k, -1]
+            first_step = steps[k, 0]
+            last_step = steps[k, -1]
             for line in range(_STRIP):
                 number = real(top + line)
                 windows[line] = _window(
@@ -136,11 +134,9 @@ def _project(
                 )
             if windows[0] == end and windows[height - 1] == end:
                 continue
-            origin, step, total = (
-                load(starts, k * LANES),
-                load(steps, k * LANES),
-                lanes.zeros(lines),
-            )
+            origin = load(starts, k * LANES)
+            step = load(steps, k * LANES)
+            total = lanes.zeros(lines)
             for line in range(height):
                 position = at_most(origin + step * (top + line), end) - windows[line]
                 pixel, fraction = whole_and_fraction(positive_part(position))

@@ -143,11 +143,9 @@ def _backproject(
     (count, stride), columns = profiles.shape, image.shape[1]
     pitch = -(-columns // LANES) * LANES
     sums = np.empty(_BAND * _ROWS * pitch, profiles.dtype)
-    wholes, fractions, reach = (
-        np.empty(_STRIP, np.int32),
-        np.empty(_STRIP, sums.dtype),
-        len(triangles),
-    )
+    wholes = np.empty(_STRIP, np.int32)
+    fractions = np.empty(_STRIP, sums.dtype)
+    reach = len(triangles)
     first_place, last_place = reach - 1.0, margin + detectors + reach - 1.0
 
     for top in range(start * _ROWS, stop * _ROWS, _BAND * _ROWS):
@@ -155,11 +153,9 @@ def _backproject(
         for at in range(0, sums.size, LANES):
             store(sums, at, lanes.zeros(sums))
         for first in range(0, count, _STRIP):
-            corner, down, across = (
-                origin[first : first + _STRIP],
-                row_step[first:],
-                column_step[first:],
-            )
+            corner = origin[first : first + _STRIP]
+            down = row_step[first:]
+            across = column_step[first:]
             for column in range(0, columns, LANES):
                 for row in range(0, height, _ROWS):
                     for k in range(corner.size):

@@ -41,10 +41,8 @@ def _interpolate(
 ) -> None:
     """A row of `forms` holds a view's across and depth, as in `FanRays`, height and sharpness."""
     local, origins = np.empty((_VIEWS, 9), tile.dtype), np.empty(_VIEWS, np.intp)
-    offsets, weights = (
-        lanes.aligned(_VIEWS * LANES, OFFSET),
-        lanes.aligned(2 * _VIEWS * LANES, tile),
-    )
+    offsets = lanes.aligned(_VIEWS * LANES, OFFSET)
+    weights = lanes.aligned(2 * _VIEWS * LANES, tile)
     numbers = lanes.counting(LANES, tile)
     for first in range(0, len(forms), _VIEWS):
         views = min(_VIEWS, len(forms) - first)

@@ -181,10 +181,8 @@ def _tabulate(
     corner, line_stride, stride, far_margin = grid
     ray = load(numbers, 0) + k
     scale = 1 / (ray * forms[m, 5] - forms[m, 2])
-    start, drift = (
-        (forms[m, 0] - ray * forms[m, 3]) * scale,
-        (forms[m, 1] - ray * forms[m, 4]) * scale,
-    )
+    start = (forms[m, 0] - ray * forms[m, 3]) * scale
+    drift = (forms[m, 1] - ray * forms[m, 4]) * scale
     for line in range(height):
         place = at_most(positive_part(start + drift * entry(numbers, line)), far_margin)
         pixel, fraction = lanes.whole_and_fraction(place)

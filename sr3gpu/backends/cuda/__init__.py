@@ -259,14 +259,8 @@ class CudaBackend(Backend):
             return DenoisingSteps(self._schedule, cosines, shape, terms)
         return super().denoising_steps(gains, shape, terms)
 
-    def projector(self, rays: Rays) -> Map:
-        return projectors.projector(self._schedule, rays)
+    def projector(self, rays: Rays, slices: int | None = None) -> Map:
+        return projectors.projector(self._schedule, rays, slices or 1)
 
-    def backprojector(self, rays: Rays) -> Map:
-        return projectors.backprojector(self._schedule, rays)
-
-    def slab_projector(self, rays: Rays, slices: int) -> Map:
-        return projectors.projector(self._schedule, rays, slices)
-
-    def slab_backprojector(self, rays: Rays, slices: int) -> Map:
-        return projectors.backprojector(self._schedule, rays, slices)
+    def backprojector(self, rays: Rays, slices: int | None = None) -> Map:
+        return projectors.backprojector(self._schedule, rays, slices or 1)

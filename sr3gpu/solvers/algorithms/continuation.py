@@ -91,10 +91,8 @@ def in_rho(problem: Problem, start: WarmStart) -> States:
     if not is_warm:  # a threshold above every entry
         first = min(problem.reg_curvature or first / 100, first) / 10
     count = min(round(math.log(last / first, _RHO_FACTOR)), _MOST_RHOS)
-    cg, inverses = (
-        ConjugateGradients(problem, *problem.start_from(start.x)),
-        Preconditioners(problem),
-    )
+    cg = ConjugateGradients(problem, *problem.start_from(start.x))
+    inverses = Preconditioners(problem)
     splittings = splittings_of(problem, last / _RHO_FACTOR**count, cg.x, start)
     (prior, *bounds), criterion = splittings, UnrelaxedCriterion(problem)
     for bound in bounds:  # with a larger weight, bounds that x is well within would hold it still

@@ -20,7 +20,7 @@ from sr3gpu.solvers.stopping.relaxed import RelaxedCriterion
 _STEPS_PER_CHECK = 8  # as a check stalls a device
 _STEPS_PER_MULTIPLIER = 16  # and per check with bounds, where one costs a pair of products
 # A coupling only curves where y is held still, so for the preconditioner it has less weight.
-_ACTIVE_SHARES = 3, 4  # one entry in so many, for R and for the bounds
+_ACTIVE = 3  # about one entry in so many
 
 
 def eliminated(problem: Problem, start: WarmStart, kappa: float) -> States:
@@ -28,9 +28,8 @@ def eliminated(problem: Problem, start: WarmStart, kappa: float) -> States:
     criterion, terms = RelaxedCriterion(problem, kappa), terms_of(problem, kappa)
     prior = EliminatedCoupling(terms[0], cg.x)
     bounds = [EliminatedCoupling(term, cg.x, start.bound_z) for term in terms[1:]]
-    inverse = Preconditioners(problem, eager=False).rough(
-        [c.as_term(share) for c, share in zip([prior, *bounds], _ACTIVE_SHARES, strict=False)]
-    )
+    couplings = [prior, *bounds]
+    inverse = Preconditioners(problem, eager=False).rough([c.as_term(_ACTIVE) for c in couplings])
 
     def x() -> Array:
         return bounds[0].unscaled(bounds[0].y()) if bounds else cg.x
@@ -50,5 +49,5 @@ def eliminated(problem: Problem, start: WarmStart, kappa: float) -> States:
             if bounds and due:
                 bounds[0].update_multiplier(cg.x)
                 cg.restart()
-            cg.choose_direction([prior, *bounds], inverse)
-            cg.minimize_along_it([prior, *bounds])
+            cg.choose_direction(couplings, inverse)
+            cg.minimize_along_it(couplings)

@@ -13,7 +13,6 @@ from sr3gpu.solvers.stopping.optimality import confirmed, exact_fit_error, judge
 
 _MEMORY = 8  # a step must beat the worst of this many objectives
 _PATIENCE = 50  # steps in which the error must halve, or A is too ill-conditioned for them
-_LEAST_CURVATURE = 1e-4  # of a column's, so that a step along a null space is finite
 
 
 def fista(problem: Problem, start: WarmStart, accelerate: bool) -> States:
@@ -57,10 +56,10 @@ def barzilai_borwein(problem: Problem, start: WarmStart) -> States:
     A sparse x meets only a few columns of A. If those are well conditioned, such steps finish in a
     few dozen products, where any x-step would have to invert all of AᵀA. If not, this gives up.
     """
-    step, usual = ProximalStep(problem), problem.A_spectrum.typical**2 or 1.0
+    step, curvature = ProximalStep(problem), problem.A_spectrum.typical**2 or 1.0
     now, new = step.start(start.x)
     objectives = collections.deque([math.inf], _MEMORY)  # the start may break a constraint
-    curvature, steps, least, patience = usual, start.steps, math.inf, _PATIENCE
+    steps, least, patience = start.steps, math.inf, _PATIENCE
     while patience:
         new = step.take(now, now.x, now.At_r, curvature, new)
         steps, patience, seen = steps + 1, patience - 1, step.curvature(now, new)
@@ -76,7 +75,7 @@ def barzilai_borwein(problem: Problem, start: WarmStart) -> States:
         yield replace(state, measure=record.copy)
         if (error := float(record["error"])) < least / 2:
             least, patience = error, _PATIENCE
-        curvature = max(seen, _LEAST_CURVATURE * usual) if seen else curvature
+        curvature = seen or curvature
     return WarmStart(now.x, steps, None if problem.box else now.z, rho=start.rho)
 
 

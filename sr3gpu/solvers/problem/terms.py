@@ -26,9 +26,7 @@ def terms_of(problem: Problem, weight: float, mu: float | None = None) -> list[T
     """
     terms = [Term(problem.L, problem.reg, weight)]
     if problem.box:
-        same, mu = (
-            identity(problem.backend, problem.A.in_shape),
-            mu or bound_weight(problem, weight),
-        )
+        same = identity(problem.backend, problem.A.in_shape)
+        mu = mu or bound_weight(problem, weight)
         terms.append(Term(same, problem.box.indicator(), mu, problem.units(weight)))
     return terms

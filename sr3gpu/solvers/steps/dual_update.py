@@ -5,7 +5,6 @@ from sr3gpu.backends import Backend
 
 # A model describes the bulk of a spectrum. This much room spares most runs any cut in their step.
 _HEADROOM = 1.3
-_MARGIN = 0.95  # so that one cut is not followed by many small ones
 _CG_STEPS = 3  # W + Σ is close to its diagonal, except where data is masked
 
 
@@ -45,7 +44,7 @@ class DualUpdate:
         backend = self._backend
         quotient = backend.ratio(self._energy(Ad, self._scratch), allowed)
         self._length = backend.select(
-            self._length * quotient > 1, backend.ratio(_MARGIN, quotient), self._length
+            self._length * quotient > 1, backend.ratio(1, quotient), self._length
         )
         return quotient
 
@@ -81,8 +80,6 @@ class DualUpdate:
             filtered = self._filter(direction, filtered)
             spare = axpby(1, filtered, 1, backend.multiply(self._weights, direction, spare), spare)
             length = backend.ratio(slope, backend.dot(direction, spare))
-            total, left = (
-                axpby(1, total, length, filtered, total),
-                axpby(1, left, -length, spare, left),
-            )
+            total = axpby(1, total, length, filtered, total)
+            left = axpby(1, left, -length, spare, left)
         return total

@@ -48,10 +48,8 @@ class ProximalStep:
     def curvature(self, now: Point, new: Point) -> float:
         """That of the misfit between two points."""
         backend = self._backend
-        return (
-            float(backend.ratio(backend.distance(new.r, now.r), backend.distance(new.x, now.x)))
-            ** 2
-        )
+        change = backend.distance(new.x, now.x)
+        return float(backend.ratio(backend.distance(new.r, now.r), change)) ** 2
 
 
 def _bounded_prox(problem: Problem) -> Callable[[Array, float, Array], Array]:

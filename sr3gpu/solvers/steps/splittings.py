@@ -22,10 +22,8 @@ class Splitting(Coupling):
     ) -> None:
         super().__init__(term, x)
         backend, shape, self._shift = self.backend, self.L.out_shape, shift
-        self.y, self.u = (
-            backend.copy(self._shifted(self.v), backend.empty(shape)),
-            backend.zeros(shape),
-        )
+        self.y = backend.copy(self._shifted(self.v), backend.empty(shape))
+        self.u = backend.zeros(shape)
         if z is not None:
             self.u = backend.scale(1 / self.weight, self.unscaled(z), self.u)
         self.v = backend.copy(self.u, self.v)

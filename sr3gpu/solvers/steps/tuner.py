@@ -105,11 +105,9 @@ class _Balance:
         return ratio if 0 < ratio < math.inf else 1.0
 
     def _scales(self, pace: float) -> Array:
-        splitting, xp, eps = (
-            self._splitting,
-            self._splitting.backend.xp,
-            self._splitting.backend.eps,
-        )
+        splitting = self._splitting
+        xp = self._splitting.backend.xp
+        eps = self._splitting.backend.eps
         by_u, by_y = xp.abs(splitting.u - self._u), xp.abs(splitting.y - self._y)
         up, down = _travel(by_u, by_y, 8 * eps * (xp.abs(self._y) + xp.abs(self._u)))
         one = xp.ones_like(up)

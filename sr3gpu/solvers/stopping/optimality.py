@@ -7,7 +7,7 @@ from sr3gpu._types import Array, Scalar
 from sr3gpu.backends.records import Threshold
 from sr3gpu.regularizers.bound import largest_size
 from sr3gpu.solvers.problem import Problem
-from sr3gpu.solvers.problem.objective import Objective, objective, relaxed_objective
+from sr3gpu.solvers.problem.objective import Objective, objective
 from sr3gpu.solvers.stages import Record
 
 _GRADIENT_ROUNDING = 8  # of an entry of Aᵀr, in eps times the norms of its column and r
@@ -158,11 +158,8 @@ def confirmed(
     """
     backend, xp = problem.backend, problem.backend.xp
     r, Lx = problem.residual(x), problem.L.forward(x, backend.empty(problem.L.out_shape))
-    found = (
-        relaxed_objective(problem, relaxed[0], r, Lx, relaxed[1])
-        if relaxed
-        else objective(problem, r, Lx)
-    )
+    coupling = relaxed[0] / 2 * backend.distance(Lx, relaxed[1]) ** 2 if relaxed else 0.0
+    found = objective(problem, r, relaxed[1] if relaxed else Lx, coupling)
     noise = largest_size(backend, z) * problem.L_spectrum.largest * backend.abs_sum(x)
     noise = noise + backend.dot(xp.abs(problem.b), xp.abs(r))
     size = found.size if reference is None else xp.minimum(found.size, reference)

@@ -130,9 +130,8 @@ def _by_harmonics(
     for attempt in range(_MOST_ATTEMPTS):
         angles, profiles = _as_parallel(stack, geometry.changed(center=center))
         # After a first pass over everything, use what has a mirror image on the detector.
-        middle, half_width = (
-            (center, min(center, last - center)) if attempt else (last / 2, last / 2)
-        )
+        middle = center if attempt else last / 2
+        half_width = min(middle, last - middle)
         found, error = _best_center(angles, profiles, middle, half_width, near=attempt > 0)
         if not _MARGIN * last < found < (1 - _MARGIN) * last:
             break

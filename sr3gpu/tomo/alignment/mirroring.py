@@ -72,10 +72,8 @@ class OppositeFrames:
         columns = np.flatnonzero(np.abs(np.arange(width) - values[0]) <= half_width)
         if len(columns) < _BLOCKS:
             return Axis(center, slope, math.inf, math.inf)
-        free, nudges = (
-            [0, *[1] * (not fixed), 2, *[3] * self._may_shift],
-            np.diag([0.1, 0.1 / width, 1, 0.1]),
-        )
+        free = [0, *[1] * (not fixed), 2, *[3] * self._may_shift]
+        nudges = np.diag([0.1, 0.1 / width, 1, 0.1])
         for blur in _BLURS:
             pairs = gaussian_filter(
                 self._pairs, (0, 0, min(blur, height / 16), blur), mode="nearest"

@@ -55,9 +55,8 @@ def _matched(first: np.ndarray, last: np.ndarray, blur: int) -> tuple[float, flo
         mismatches(first * k, mirror * (1 - k), lags[-1])[1].sum(axis=0) for k in (0, 1)
     )
     shares = squares.sum(axis=0) / np.maximum(variations, 1e-30)
-    evidence = (
-        -np.log(np.maximum(shares, 1e-12)) * len(first) * (len(columns) - np.abs(lags)) / (3 * blur)
-    )
+    log_shares = np.log(np.maximum(shares, 1e-12))
+    evidence = -log_shares * len(first) * (len(columns) - np.abs(lags)) / (3 * blur)
     best = int(evidence.argmax())
     if shares[best] > _AGREEMENT or evidence[best] < _EVIDENCE or best in (0, len(lags) - 1):
         return math.inf, 0.0

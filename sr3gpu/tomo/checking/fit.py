@@ -144,11 +144,9 @@ def _slow_energies(
     steady, by_chance = np.median(spells, axis=0), count * noise / len(data)
     # No object makes a ray brighter than the open beam, but a flat that does not match may.
     in_air = (changes := (spells - steady) ** 2)[levels < 0]
-    by_flats = (
-        min(in_air.mean(), np.mean(levels[levels < 0] ** 2))
-        if in_air.size > _AIR * levels.size
-        else 0
-    )
+    by_flats = 0
+    if in_air.size > _AIR * levels.size:
+        by_flats = min(in_air.mean(), np.mean(levels[levels < 0] ** 2))
     return {
         "slow": changes.mean() - by_chance,
         "air": by_flats - by_chance,

@@ -37,10 +37,8 @@ def _warn_of_a_side_mount(scan: Scan) -> None:
     views, height, width = scan.shape
     if min(height, width) < _BLOCKS or is_full_turn(scan.geometry().angles):
         return
-    rows, some = (
-        slice(None, None, (height - 1) // (_BLOCKS - 1)),
-        slice(None, None, -(-views // _VIEWS)),
-    )
+    rows = slice(None, None, (height - 1) // (_BLOCKS - 1))
+    some = slice(None, None, -(-views // _VIEWS))
     parts = np.array_split(scan.read(rows, some)[0], _BLOCKS, axis=2)
     blocks = np.stack([np.median(part, axis=2) for part in parts], axis=2)
     blocks -= np.percentile(blocks, 10, axis=(1, 2), keepdims=True)

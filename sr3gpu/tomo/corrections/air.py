@@ -56,11 +56,8 @@ def air_levels(sinogram: np.ndarray, forced: bool) -> np.ndarray | None:
     flickers = levels.std(axis=0).min() > max(_FLICKER * scale, _SIGNIFICANT * noise)
     masses = sinogram.mean(axis=1)
     flickers &= np.std(masses - levels.mean(axis=1)) < np.std(masses)  # or it is the ends alone
-    return (
-        levels
-        if forced or flickers or np.abs(levels.mean(axis=0)).max() > _MATTERS * scale
-        else None
-    )
+    matters = np.abs(levels.mean(axis=0)).max() > _MATTERS * scale
+    return levels if forced or flickers or matters else None
 
 
 def without_air(sinogram: np.ndarray, levels: np.ndarray) -> np.ndarray:

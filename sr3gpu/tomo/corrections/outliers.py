@@ -152,10 +152,8 @@ def _tracks(sinogram: np.ndarray, least: float) -> np.ndarray:
         depths = np.minimum(
             beside[views] - sinogram[views], _depths(sinogram[views], _LONGEST_TRACK)
         )
-        seeds = (
-            neighbours(beside[views], 2 * _WIDEST + 1, "edge").min(axis=-1) - sinogram[views]
-            > limit
-        )
+        lowest = neighbours(beside[views], 2 * _WIDEST + 1, "edge").min(axis=-1)
+        seeds = lowest - sinogram[views] > limit
         found[views] = binary_propagation(
             seeds & (depths > limit), [[0] * 3, [1] * 3, [0] * 3], depths > limit / 2
         )

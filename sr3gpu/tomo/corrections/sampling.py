@@ -68,12 +68,9 @@ def sample(scan: Scan, rows: list[StoredSinogram], corrections: Corrections) -> 
     """Of those rows that are usable."""
     geometry, raw = scan.geometry(), {stored.index: stored.converted() for stored in rows}
     found = {row: corrections(*data, geometry) for row, data in raw.items() if is_usable(data[1])}
-    stack, weights = (
-        np.stack([each[part] for each in found.values()], axis=1)
-        if found
-        else np.zeros((scan.shape[0], 0, scan.shape[2]))
-        for part in (0, 1)
-    )
+    stack, weights = np.zeros((2, scan.shape[0], 0, scan.shape[2]))
+    if found:
+        stack, weights = (np.stack([each[k] for each in found.values()], axis=1) for k in (0, 1))
     bad_views = sorted({view for each in found.values() for view in each.bad_views})
     return Sample(
         list(found), stack, weights, sum(each.zingers for each in found.values()), bad_views

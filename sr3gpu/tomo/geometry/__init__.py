@@ -4,17 +4,3 @@ from sr3gpu.tomo.geometry.angles import MOST_TURNS, covered_arc, is_full_turn
 from sr3gpu.tomo.geometry.base import Geometry, Grid
 from sr3gpu.tomo.geometry.checks import checked_data, checked_sinogram, image_grid
 from sr3gpu.tomo.geometry.planar import FanBeam, ParallelBeam, PlanarGeometry
-
-__all__ = [
-    "MOST_TURNS",
-    "FanBeam",
-    "Geometry",
-    "Grid",
-    "ParallelBeam",
-    "PlanarGeometry",
-    "checked_data",
-    "checked_sinogram",
-    "covered_arc",
-    "image_grid",
-    "is_full_turn",
-]

@@ -34,7 +34,13 @@ class PlanarGeometry(Geometry):
     vertical_shifts: np.ndarray | None = None
 
     def __init__(
-        self, angles: Array, detectors: int, center: float | None, spacing: float, shifts: Array
+        self,
+        angles: Array,
+        detectors: int,
+        center: float | None = None,
+        spacing: float = 1.0,
+        *,
+        shifts: Array | None = None,
     ) -> None:
         self.angles = checked_angles(angles)
         self.detectors = _checks.integer(detectors, "detectors", 1)
@@ -135,22 +141,17 @@ class PlanarGeometry(Geometry):
         return x**2 <= radius**2 - y**2
 
     def projector(self, backend: Backend, grid: Grid) -> Map:
-        rays, slices = self._rays_by_slice(grid, interpolating=False), grid.shape[:-2]
-        if len(rays) > 1:
+        first, *others = rays = self._rays_by_slice(grid, interpolating=False)
+        if others:
             return slabs.project_each(backend, [*map(backend.projector, rays)], self.sinogram_shape)
-        return backend.slab_projector(rays[0], *slices) if slices else backend.projector(rays[0])
+        return backend.projector(first, *grid.shape[:-2])
 
     def backprojector(self, backend: Backend, grid: Grid, interpolating: bool = False) -> Map:
-        rays, slices = self._rays_by_slice(grid, interpolating), grid.shape[:-2]
-        if len(rays) > 1:
-            return slabs.backproject_each(
-                backend, [*map(backend.backprojector, rays)], grid.shape[1:]
-            )
-        return (
-            backend.slab_backprojector(rays[0], *slices)
-            if slices
-            else backend.backprojector(rays[0])
-        )
+        first, *others = rays = self._rays_by_slice(grid, interpolating)
+        if others:
+            each = list(map(backend.backprojector, rays))
+            return slabs.backproject_each(backend, each, grid.shape[1:])
+        return backend.backprojector(first, *grid.shape[:-2])
 
     def _rays_by_slice(self, grid: Grid, interpolating: bool) -> list[Rays]:
         """Slices share their rays, unless the axis is tilted."""
@@ -182,17 +183,6 @@ class ParallelBeam(PlanarGeometry):
         spacing: The detector's pitch. Reconstructed values are attenuation per unit of it.
         shifts: For each view, how many columns past `center` the axis falls.
     """
-
-    def __init__(
-        self,
-        angles: Array,
-        detectors: int,
-        center: float | None = None,
-        spacing: float = 1.0,
-        *,
-        shifts: Array | None = None,
-    ) -> None:
-        super().__init__(angles, detectors, center, spacing, shifts)
 
     def rays(self, shape: Shape, pixel_size: float, interpolating: bool = False) -> ParallelRays:
         cos, sin, scale = np.cos(self.angles), np.sin(self.angles), pixel_size / self.spacing
@@ -227,7 +217,7 @@ class FanBeam(PlanarGeometry):
         *,
         shifts: Array | None = None,
     ) -> None:
-        super().__init__(angles, detectors, center, spacing, shifts)
+        super().__init__(angles, detectors, center, spacing, shifts=shifts)
         self.source_origin = _checks.positive(source_origin, "source_origin")
         self.source_detector = _checks.positive(source_detector, "source_detector")
         if self.source_detector < self.source_origin:

@@ -178,11 +178,8 @@ def _radians(contents: Contents, unit: str | None) -> np.ndarray | None:
         return None
     (views, rows, detectors), count = contents.projections.shape, len(angles.values)
     if count != views:
-        hint = (
-            "add `transpose=True`"
-            if count == (detectors if rows == 1 else rows)
-            else "give one angle for each"
-        )
+        is_turned = count == (detectors if rows == 1 else rows)
+        hint = "add `transpose=True`" if is_turned else "give one angle for each"
         raise ScanError(f"{angles.source} has {count} angles for {views} projections: {hint}")
     _checks.finite(angles.values, f"the angles of {angles.source}")
     span, stated = np.ptp(angles.values), unit or angles.unit

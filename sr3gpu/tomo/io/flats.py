@@ -49,11 +49,8 @@ def times_if_drifting(
     if times is None:
         if len(frames) < 2 * _FEWEST_IN_A_GROUP:
             return None
-        if (
-            not _FEWEST_IN_A_GROUP
-            <= (split := steps.argmax() + 1)
-            <= len(frames) - _FEWEST_IN_A_GROUP
-        ):
+        split = steps.argmax() + 1
+        if min(split, len(frames) - split) < _FEWEST_IN_A_GROUP:
             return None
         if steps.max() < _ONE_STEP * np.partition(steps, -2)[-2]:
             return None

@@ -49,9 +49,8 @@ def _response(geometry: Geometry, side: int, pixel_size: float) -> np.ndarray:
     # In radians a pixel. Pixels finer than the detector alias several waves onto each of its own.
     scale, detectors = pixel_size / geometry.pitch, geometry.detectors
     aliases = math.tau * np.arange(-math.ceil(1 / scale), math.ceil(1 / scale) + 1)[:, None]
-    waves = (
-        np.abs(math.pi * np.maximum(np.arange(detectors) - 0.5, 0) / detectors + aliases) * scale
-    )
+    waves = math.pi * np.maximum(np.arange(detectors) - 0.5, 0) / detectors
+    waves = np.abs(waves + aliases) * scale
     waves = np.minimum(waves, math.pi) if scale > 1 else waves  # the image holds none shorter
     seen_by = np.max(counts / (1 + narrowest * waves[..., None] * side / math.tau), axis=-1)
     blur = np.sinc(_TRIANGLE * waves / math.tau) ** 4

@@ -113,10 +113,8 @@ def reconstruct(
     start = start if len(shape) == 2 else COLD
 
     def solve(level: Level, bounds: tuple[Any, Any] | None, x0: Array | None) -> Solution:
-        problem, begin = (
-            TotalVariation(level.projector, bounds),
-            start if x0 is None else WarmStart(x0),
-        )
+        problem = TotalVariation(level.projector, bounds)
+        begin = start if x0 is None else WarmStart(x0)
         return problem.solve(*level.data, prior, driver, method=method, start=begin)
 
     is_apart = len(shape) == 3 and prior.row_spacing is None

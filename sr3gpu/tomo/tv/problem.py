@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sr3gpu._types import Array
+from sr3gpu.backends import backend_for
 from sr3gpu.operators import Gradient
 from sr3gpu.operators.linear import Reused
 from sr3gpu.regularizers import L21, bind_regularizer
@@ -102,6 +103,12 @@ class TotalVariation:
         """The second of those solves alone."""
         problem = self._problem(sinogram, weights, prior, start)
         return _solve(self._sharpened(problem, prior, start), _kappa(problem, prior), driver, start)
+
+    def fbp(self, sinogram: Array) -> Array:
+        """The solver's first guess."""
+        model = self._A.bound_to(backend_for(sinogram), "A").model
+        assert model is not None
+        return model.guess(sinogram, None)
 
     def project(self, image: Array) -> Array:
         return self._A @ image

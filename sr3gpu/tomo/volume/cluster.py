@@ -7,11 +7,11 @@ import os
 import uuid
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
+from types import SimpleNamespace
 from typing import Any
 from urllib.parse import urlsplit
 
 from sr3gpu.backends import devices
-from sr3gpu.tomo.geometry import PlanarGeometry
 from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.io.sinograms import read_sinograms
 from sr3gpu.tomo.volume.local import Work, corrected_slabs, helpers
@@ -79,20 +79,18 @@ def solve_on(
     kept_by: dict[Any, list[int]] = {}
     ranks, obstacles, (scan, settings, plan, _) = Ranks(), set(), job
 
+    geometry = plan.geometry(scan.geometry())
+
     def top_up() -> None:
         ranks.update(client, workers := client.nthreads())
         slots = _threads_by_host(workers)
         while len(kept_by) < 2 * max(1, slots.total()) and (slabs := next(waiting, None)):
             work = Work(slabs, [slices := [index for slab in slabs for index in slab.slices]])
             # An array is sent slab by slab, and not whole with each.
-            source = (
-                scan
-                if scan.path
-                else read_sinograms(scan, plan.geometry(scan.geometry()), slices, settings.views)
-            )
-            parcel = _Parcel(
-                source, work, (scan.geometry(), *job[1:]), dict(slots), dict(ranks.of_address)
-            )
+            source = scan if scan.path else read_sinograms(scan, geometry, slices, settings.views)
+            # Dask would search a tuple or a dataclass for tasks, and rebuild it.
+            parcel = SimpleNamespace(source=source, work=work, job=(scan.geometry(), *job[1:]))
+            parcel.slots, parcel.ranks = dict(slots), dict(ranks.of_address)
             future = client.submit(_solve_slab, name, parcel, key=f"sr3gpu-{name}-{slices[0]}")
             kept_by[future] = [index for slab in slabs for index in slab.kept]
             running.add(future)
@@ -162,22 +160,7 @@ class Ranks:
             self.of_address[address] = next(r for r in itertools.count() if r not in taken)
 
 
-class _Parcel:
-    """Keeps Dask from searching its contents for tasks, and rebuilding them."""
-
-    def __init__(
-        self,
-        source: Scan | list[Any],
-        work: Work,
-        job: tuple[PlanarGeometry, Settings, Plan, str],
-        slots: dict[Any, int],
-        ranks: dict[str, int],
-    ) -> None:
-        self.source, self.work, self.job = source, work, job
-        self.slots, self.ranks = slots, ranks
-
-
-def _solve_slab(name: str, parcel: _Parcel) -> tuple[list[Slice], str | None]:
+def _solve_slab(name: str, parcel: SimpleNamespace) -> tuple[list[Slice], str | None]:
     """The slices, and why the worker fell back to the CPU if it did."""
     import distributed
     from dask.system import CPU_COUNT

@@ -82,16 +82,17 @@ class Job:
         else:
             outputs.check(self.scan.files, replace=overwrite)
         self._overwrite = overwrite
-        self.check(self.settings.size, self.settings.size)
+        self._check_room(self.settings.size, self.settings.size)
         return None
 
-    def check(self, size: int, grid: int) -> None:
+    def _check_room(self, size: int, grid: int) -> None:
         resources.check_memory(self.scan, self.settings, grid, self.device)
         slices = self.outputs.copies * len(self.settings.slices) - len(self._store.finished)
         self._store.check_room(slices, size)
 
-    def slab_capacity(self, grid: int) -> int:
-        return resources.slab_capacity(self.scan, self.settings, grid, self._free_memory())
+    def _capacity_for(self, plan: Plan) -> int:
+        self._check_room(plan.size, plan.grid)
+        return resources.slab_capacity(self.scan, self.settings, plan.grid, self._free_memory())
 
     def _free_memory(self) -> dict[str, int]:
         """Where slabs are solved. The survey's trial of one runs here."""
@@ -104,9 +105,8 @@ class Job:
     def _check_unchanged(self, earlier: dict[str, Any]) -> None:
         changed = migration.changed_settings(earlier, self.settings)
         if changed or earlier["input"] != self._identity["input"]:
-            what = (
-                f"settings have changed ({', '.join(changed)})" if changed else "input has changed"
-            )
+            what = f"settings have changed ({', '.join(changed)})"
+            what = what if changed else "input has changed"
             raise ValueError(
                 f"cannot resume, as the {what}: undo that, or use `overwrite=True` without "
                 "`resume=True`"
@@ -151,7 +151,7 @@ class Job:
     def _begin(self) -> None:
         settings, scan = self.settings, self._scan_for(self.settings.outliers == "auto")
         with with_gpu_advice(self.device):
-            plan = survey(scan, settings, self.shifts, self.device, self.say, room=self)
+            plan = survey(scan, settings, self.shifts, self.device, self.say, self._capacity_for)
         job = self._identity | {"plan": migration.plan_to_store(plan), "overwrite": self._overwrite}
         shape, self._began = (len(settings.slices), plan.size, plan.size), True
         suffix = self.outputs.files[0].suffix.lower()

@@ -82,11 +82,8 @@ def check_slab(scan: Scan, settings: Settings, plan: Plan, free: dict[str, int])
 def check_memory(scan: Scan, settings: Settings, grid: int, device: str) -> None:
     needed, free = slice_bytes(scan, settings, grid, device), free_on(device)
     if needed > free:
-        cure = (
-            "add `pad='off'`, or use `bin`"
-            if grid > settings.size
-            else "use `bin`, or a smaller `size` with a larger `pixel_size`"
-        )
+        cure = "use `bin`, or a smaller `size` with a larger `pixel_size`"
+        cure = "add `pad='off'`, or use `bin`" if grid > settings.size else cure
         raise MemoryError(
             f"a slice of {grid}² pixels from {scan.shape[0]} × {scan.shape[2]} data needs "
             f"{needed / 2**30:,.1f} GiB, and the {'GPU' if device == 'cuda' else 'machine'} has "

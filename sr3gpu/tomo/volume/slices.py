@@ -13,7 +13,7 @@ from sr3gpu.tomo.checking.fit import Fit, fit_of, rough_fit
 from sr3gpu.tomo.geometry import PlanarGeometry
 from sr3gpu.tomo.io.sinograms import DamagedSinogram
 from sr3gpu.tomo.solving.reconstruction import default_driver
-from sr3gpu.tomo.solving.workspace import Workspace
+from sr3gpu.tomo.tv.problem import TotalVariation
 from sr3gpu.tomo.volume.planning.plan import Plan
 from sr3gpu.tomo.volume.planning.preparing import CorrectedSinogram, Preparer, Sinograms
 from sr3gpu.tomo.volume.planning.settings import Settings
@@ -44,7 +44,7 @@ class Slice:
 
 class _Latest(threading.local):
     key: tuple[float, int] | None = None  # the first slice's centre, and the number of slices
-    workspace: Workspace
+    problem: TotalVariation
 
 
 class SliceSolver(Preparer):
@@ -69,29 +69,27 @@ class SliceSolver(Preparer):
                 solved += self.solve([each], [each.index])
         return sorted(solved, key=lambda done: done.index)
 
-    def _workspace(self, slab: Sinograms) -> Workspace:
+    def _problem(self, slab: Sinograms) -> TotalVariation:
         latest = self._latest
         if latest.key != (key := (self.plan.center_at(slab[0].index), len(slab))):
-            latest.key, latest.workspace = key, Workspace(self.projector(slab), self.plan.bounds)
-        return latest.workspace
+            latest.key, latest.problem = key, TotalVariation(self.projector(slab), self.plan.bounds)
+        return latest.problem
 
     def _slices(
         self, slab: Sinograms, kept: dict[int, CorrectedSinogram], progress: bool
     ) -> list[Slice]:
-        plan, method, workspace = self.plan, self.settings.method, self._workspace(slab)
+        plan, method, problem = self.plan, self.settings.method, self._problem(slab)
         data, predicted = self.on_device(slab), None
         facts = {"iterations": 0, "converged": True, "device": self.device}
         if method == "fbp":
-            images = download(workspace.fbp(data[0]), self.device)
+            images = download(problem.fbp(data[0]), self.device)
             images = np.maximum(images, 0) if plan.nonnegative else images
         else:
             driver = default_driver(
                 method, progress=progress, warns=False, cancelled=lambda: self.cancelled
             )
-            result = workspace.problem.solve(
-                *data, plan.prior, driver, method=method, kappa=plan.kappa
-            )
-            predicted = download(workspace.problem.project(result.x), self.device)
+            result = problem.solve(*data, plan.prior, driver, method=method, kappa=plan.kappa)
+            predicted = download(problem.project(result.x), self.device)
             predicted = predicted.reshape(len(predicted), len(slab), -1)
             images = download(result.x, self.device)
             facts |= {"iterations": result.iterations, "converged": result.converged}

@@ -107,7 +107,7 @@ def _skyscan(entries: _Entries) -> _Setup:
         micrometres / 1000,
         origin,
         detector,
-        first_angle=entries.optional("Scanning WarmStart Angle") or 0,
+        first_angle=entries.optional("Scanning Start Angle") or 0,
         step=entries.needed("Rotation Step (deg)", signed=True),
         views=entries.optional("Number of Files"),
         columns=entries.optional("Number of Columns"),

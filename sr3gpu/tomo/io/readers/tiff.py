@@ -52,19 +52,15 @@ class TiffFile(Frames):
                 raise ValueError("it ends before its last image does")
             if first.samplesperpixel > 1 and first.axes.endswith("S") and first.shape[-1] <= 4:
                 raise ScanError(f"{path} is a colour image: save the scan in grey levels")
-            self._pages, self._mappable = (
-                len(file.pages),
-                series.dataoffset is not None and len(file.series) == 1,
-            )
+            self._pages = len(file.pages)
+            self._mappable = series.dataoffset is not None and len(file.series) == 1
             stored = (
                 series.shape if self._mappable or self._pages == 1 else (self._pages, *first.shape)
             )
             stored = tuple(stored[max(0, len(stored) - 3) :]) if set(stored[:-3]) <= {1} else stored
-        self._path, self._layout, self.dtype = (
-            path,
-            Layout(stored, transposed, is_frame),
-            series.dtype,
-        )
+        self._path = path
+        self._layout = Layout(stored, transposed, is_frame)
+        self.dtype = series.dtype
         self._layout.check(self.dtype, path)
         self.shape = self._layout.shape
 

@@ -116,10 +116,8 @@ class Locator:
         settings, plan, stack, geometry = self._settings, self.plan, self.sample.stack, self._middle
         if settings.size_may_grow:
             # The default size is in detector columns, whatever the pixels' size.
-            radius, unit = (
-                extent.field_radius(stack, geometry),
-                max(settings.pixel_size, geometry.pitch),
-            )
+            radius = extent.field_radius(stack, geometry)
+            unit = max(settings.pixel_size, geometry.pitch)
             plan.size = plan.grid = extent.side_for(radius, plan.size, unit)
         if settings.pad != "off" and settings.method != "fbp":
             radius = extent.object_radius(stack, geometry, cut_off=settings.pad == "on")

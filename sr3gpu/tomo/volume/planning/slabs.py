@@ -49,12 +49,8 @@ def slabs(slices: range, height: int, halo: int, finished: Collection[int]) -> l
     starts = [slices.start + (len(slices) - height) * k // max(count - 1, 1) for k in range(count)]
     seams = [(start + height + later) // 2 for start, later in itertools.pairwise(starts)]
     cores = itertools.pairwise([slices.start, *seams, slices.stop])
-    found = (
-        Slab(
-            range(start, start + height), [index for index in range(*core) if index not in finished]
-        )
-        for start, core in zip(starts, cores, strict=True)
-    )
+    kept = ([index for index in range(*core) if index not in finished] for core in cores)
+    found = map(Slab, (range(start, start + height) for start in starts), kept)
     return [slab for slab in found if slab.kept]
 
 

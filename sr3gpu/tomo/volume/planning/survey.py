@@ -1,7 +1,6 @@
 """The survey of a few sinograms that settles a volume's corrections, geometry and prior."""
 
 from collections.abc import Callable, Iterator
-from typing import Protocol
 
 import numpy as np
 
@@ -14,33 +13,24 @@ from sr3gpu.tomo.volume.planning.prior import ScanSample, plan_prior
 from sr3gpu.tomo.volume.planning.settings import Settings
 
 
-class Room(Protocol):
-    """What the machine allows."""
-
-    def check(self, size: int, grid: int) -> None:
-        """Raises if not even one slice fits."""
-
-    def slab_capacity(self, grid: int) -> int:
-        """How many slices can be solved together."""
-
-
 def survey(
     scan: Scan,
     settings: Settings,
     shifts: np.ndarray | None,
     device: str,
     say: Callable[[str], None],
-    room: Room,
+    capacity_for: Callable[[Plan], int],
 ) -> Plan:
+    """`capacity_for` says how many slices memory holds at once, and raises if not even one fits."""
     located = Locator(scan, settings, shifts)
     plan = located.plan
-    room.check(plan.size, plan.grid)
+    capacity = capacity_for(plan)
     for label, text in findings(scan, settings, plan):
         say(f"{label} {text}.")
     warn_of_the_setup(scan, settings.slices)
     plan.nonnegative = bool(settings.nonnegative)
     if settings.method != "fbp":
-        capacity, row_spacing = room.slab_capacity(plan.grid), scan.row_pitch / settings.pixel_size
+        row_spacing = scan.row_pitch / settings.pixel_size
         sample = ScanSample(scan, settings, plan, device, located.sample.slices)
         plan_prior(plan, settings, sample, row_spacing, capacity, say)
     return plan
@@ -56,24 +46,17 @@ def findings(scan: Scan, settings: Settings, plan: Plan) -> Iterator[tuple[str, 
     if plan.is_reversed:
         yield "Angles", "are reversed, as the fan turns the other way"
     if plan.slope:
-        crossing = ", and slices cross the rows to match" * plan.is_rolled
-        yield (
-            "Axis",
-            f"is tilted by {plan.tilt:.3g}°, so the centre moves from row to row{crossing}",
-        )
+        effect = "so the centre moves from row to row"
+        effect += ", and slices cross the rows to match" * plan.is_rolled
+        yield "Axis", f"is tilted by {plan.tilt:.3g}°, {effect}"
     for shifts, way in [(plan.shifts, "across"), (plan.vertical_shifts, "along")]:
         if shifts is not None:
-            most = settings.bin * np.abs(shifts).max()
-            yield (
-                "Views",
-                f"are shifted {way} the axis by up to {most:.1f} pixels, which is allowed for",
-            )
+            most = f"{settings.bin * np.abs(shifts).max():.1f} pixels"
+            yield "Views", f"are shifted {way} the axis by up to {most}, which is allowed for"
     if plan.air is not None:
         yield "Air", describe_air(np.array(plan.air))
     if plan.size > settings.size:
-        yield (
-            "Field",
-            f"is {plan.size} pixels wide, as a full turn about this axis takes in that much",
-        )
+        reason = "a full turn about this axis takes in that much"
+        yield "Field", f"is {plan.size} pixels wide, as {reason}"
     if plan.grid > plan.size:
         yield "Object", f"is wider than the image, so {plan.grid}² pixels are solved for"
