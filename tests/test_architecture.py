@@ -23,7 +23,7 @@ LAYERS = {
     "sr3gpu.tomo": "statistics representative geometry projection tv "
     "io corrections alignment choosing solving checking volume",
 }
-OTHER_LIBRARIES = {"_replace", "_asdict", "_fields", "_getframe", "_cache"}
+OTHER_LIBRARIES = {"_load_overload", "_replace", "_asdict", "_fields", "_getframe", "_cache"}
 MOST_FILES = 16
 
 

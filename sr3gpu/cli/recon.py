@@ -40,7 +40,7 @@ def _choice(flag: str, options: tuple[str, ...], explanation: str | None = None)
 )
 @_choice("--across-slices", ACROSS_SLICES, "Total variation in 3-D. If auto, it is chosen with λ.")
 @_choice("--edges", EDGES, "Sharp ones keep the contrast of small features. Likewise.")
-@_choice("--method", METHODS)
+@_choice("--method", METHODS, "TV, slightly relaxed or not at all; or filtered back-projection.")
 @click.option(
     "--size", type=click.IntRange(1), metavar="N", help="Pixels on a side. [default: detectors]"
 )

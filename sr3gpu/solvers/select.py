@@ -43,7 +43,7 @@ def select(problem: Problem, request: Request, kappa: float, driver: Driver) -> 
     def stage(name: str, algorithm: Callable[..., States], **options: Any) -> Stage:
         return Stage(name, partial(algorithm, **options))
 
-    def from_above(*stages: Stage) -> list[Stage]:
+    def continued(*stages: Stage) -> list[Stage]:
         """The same stages for larger λs first, if λ is small."""
         return [stage("continuation in lambda", continuation.in_lam, stages=stages), *stages]
 
@@ -59,14 +59,14 @@ def select(problem: Problem, request: Request, kappa: float, driver: Driver) -> 
     primal_dual = stage("chambolle-pock", chambolle_pock, kappa=kappa, by_distance=by_distance)
     multipliers = stage("admm", admm, inverses=Preconditioners(problem), rho=request.rho)
     rising_rho = stage("continuation in rho", continuation.in_rho)
-    spectral = stage("barzilai-borwein", barzilai_borwein)
+    barzilai = stage("barzilai-borwein", barzilai_borwein)
     gradient = stage("fista" if accelerate else "ista", fista, accelerate=accelerate)
 
     kappa_given, by_paper = request.is_relaxed, request.method != "auto"
     convex, box, reg = problem.reg.convex, problem.box, problem.reg  # convex is None if unknown
     # A constraint has no curvature, by which the primal–dual iteration sets its steps.
-    has_model = problem.unweighted.model and problem.L.symbol and not problem.loss
-    has_model = has_model and problem.reg_curvature
+    can_filter = problem.unweighted.model and problem.L.symbol and not problem.loss
+    has_model = can_filter and problem.reg_curvature > 0
     # Only ADMM can take a loss, and with a tight A its steps are as cheap as any.
     suits_admm = problem.loss or (problem.is_tight and problem.reg_curvature)
     has_cheap_prox = problem.standard_form and problem.is_even and (not box or reg.separable)
@@ -76,16 +76,16 @@ def select(problem: Problem, request: Request, kappa: float, driver: Driver) -> 
     table = [  # The first row that holds is taken.
         (kappa_given and (by_paper or not convex), [paper]),
         (kappa_given and has_model,                [primal_dual, cg]),
-        (kappa_given,                              from_above(cg)),
+        (kappa_given,                              continued(cg)),
         (convex is False and kappa < math.inf,     [rising_rho, paper]),
         (convex is False,                          [rising_rho, gradient]),
-        (request.solver == "fista",                from_above(gradient)),
+        (request.solver == "fista",                continued(gradient)),
         (has_model and request.rho is None,        [primal_dual, multipliers]),
-        (request.solver == "admm" or suits_admm,   from_above(multipliers)),
-        (by_paper,                                 from_above(briefly(paper), multipliers)),
-        (has_cheap_prox,                           from_above(spectral, multipliers)),
+        (request.solver == "admm" or suits_admm,   continued(multipliers)),
+        (by_paper,                                 continued(briefly(paper), multipliers)),
+        (has_cheap_prox,                           continued(barzilai, multipliers)),
         (may_fit_exactly,                          [briefly(cg), multipliers]),
-        (True,                                     from_above(multipliers)),
+        (True,                                     continued(multipliers)),
     ]
     # fmt: on
     return next(stages for holds, stages in table if holds)

@@ -200,7 +200,7 @@ class Problem(LeastSquares):
 
     @property
     def reg_curvature(self) -> float:
-        """The same over ‖v‖², which is the curvature of a quadratic as large as R: λ/|v| for ℓ1."""
+        """That of a quadratic as large as R at such a v: λ/|v| for ℓ1, and 0 for a constraint."""
         if not self.usual_penalty:
             return 0.0
         size = self.size_of_x * self.L_spectrum.typical

@@ -72,8 +72,8 @@ def reconstruct(
         lam: The weight λ of the total variation. By default it is chosen by cross-validation over
             the views; ``"pareto"`` takes the corner of the Pareto curve instead.
         shape: As for `Projector`, like `pixel_size`.
-        method: ``"sr3"``; ``"admm"`` for no relaxation at all; or ``"fbp"`` for filtered
-            back-projection, which needs no λ.
+        method: ``"sr3"``; ``"admm"`` for the same iteration with no relaxation at all; or
+            ``"fbp"`` for filtered back-projection, which needs no λ.
         across_slices: ``"on"`` or ``"off"``: whether a stack's total variation is taken in 3-D.
             With ``"auto"`` and the default `lam`, held-out views decide; with any other it is off.
         edges: ``"sharp"`` solves again with less weight on the edges, and ``"plain"`` does not.

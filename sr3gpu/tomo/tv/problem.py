@@ -21,8 +21,9 @@ from sr3gpu.tomo.projection.projector import Projector
 from sr3gpu.tomo.tv.edges import STRONGER, edge_scale, edge_weights
 from sr3gpu.tomo.tv.levels import Level
 
-SHARPNESS = 500  # leaves the image within about 1% of the unrelaxed one
-_SHARPNESS_ACROSS = 1500  # a slab's smaller error would show that 1%
+# A large edge over λ/κ, which is where the relaxation rounds the penalty off.
+_EDGE_OVER_KNEE = 500  # leaves the image within about 1% of the unrelaxed one
+_EDGE_OVER_KNEE_3D = 1500  # a slab's smaller error would show that 1%
 _ROUGH_GRID = 256  # pixels across that tell the size of x, which saves a pair on the full grid
 _ROUGH_EDGES = 3  # times the tolerance, for an image that only has to show where its edges are
 
@@ -157,7 +158,8 @@ class TotalVariation:
 
 
 def _kappa(problem: Problem, prior: Prior) -> float:
-    return automatic_kappa(problem, SHARPNESS if prior.row_spacing is None else _SHARPNESS_ACROSS)
+    is_flat = prior.row_spacing is None
+    return automatic_kappa(problem, _EDGE_OVER_KNEE if is_flat else _EDGE_OVER_KNEE_3D)
 
 
 def _solve(problem: Problem, kappa: float | None, driver: Driver, start: WarmStart) -> Solution:

@@ -252,6 +252,13 @@ def test_a_scanners_file_gives_the_geometry(name, text, form):
         assert_is_the_scan(scan, -np.log(COUNTS / 40100))
 
 
+def test_a_skyscan_starts_at_the_angle_in_its_log():
+    write_folder(".tif", part=COUNTS)
+    text = SKYSCAN.replace("[Recon", "Scanning Start Angle=12.5\n[Recon")
+    Path("scan/part.log").write_text(text)
+    np.testing.assert_allclose(load("scan").angles, np.radians(12.5 + DEGREES))
+
+
 def test_a_nikons_measured_angles_come_first():
     write_folder(".tif", part=COUNTS)
     Path("scan/part.xtekct").write_text(NIKON.replace("AngularStep=4", "AngularStep=5"))

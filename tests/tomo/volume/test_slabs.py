@@ -51,8 +51,8 @@ def test_slabs_keep_each_row_once_and_clear_of_any_cut(seed):
     assert height <= capacity
     assert [row for slab in found for row in slab.kept] == list(rows)
     for slab in found:
-        assert slab.rows.start == rows.start or slab.kept[0] - slab.rows[0] >= halo
-        assert slab.rows.stop == rows.stop or slab.rows[-1] - slab.kept[-1] >= halo
+        assert slab.slices.start == rows.start or slab.kept[0] - slab.slices[0] >= halo
+        assert slab.slices.stop == rows.stop or slab.slices[-1] - slab.kept[-1] >= halo
     assert slabs.slabs(rows, height, halo, found[0].kept) == found[1:]
 
 
