@@ -71,10 +71,20 @@ class Drawn:
 
     def agrees(self, *answers):
         """Within 1%, unless the data can be fitted to within the rounding of b."""
-        least = self.least_objective()
-        rounding = max(100 * np.finfo(self.b.dtype).eps, 2e-7) * np.linalg.norm(self.b)
-        allowed = rounding**2 if least < rounding**2 / 2 else 1.01 * least
-        return all(found <= allowed and reach <= 1.01 for found, reach in map(self.judge, answers))
+        least, eps = self.least_objective(), np.finfo(self.b.dtype).eps
+        rounding = max(100 * eps, 2e-7) * np.linalg.norm(self.b)
+
+        def agrees(x):
+            found, reach = self.judge(x)
+            if least >= rounding**2 / 2:
+                return found <= 1.01 * least and reach <= 1.01
+            # Even the exact minimiser, once it is rounded, has an Lx that is not quite 0.
+            x = np.ravel(x).astype(float)
+            if np.abs(self.L @ x).max() <= 100 * eps * np.max(np.abs(self.L) @ np.abs(x)):
+                found = np.sum((self.A @ x - self.b) ** 2) / 2
+            return found <= rounding**2 and reach <= 1.01
+
+        return all(map(agrees, answers))
 
 
 def _matrix(rng, rows, n):

@@ -5,6 +5,7 @@ from sr3gpu.backends import Backend
 
 # A model describes the bulk of a spectrum. This much room spares most runs any cut in their step.
 _HEADROOM = 1.3
+_MARGIN = 0.95  # so that one cut is not followed by many small ones
 _CG_STEPS = 3  # W + Σ is close to its diagonal, except where data is masked
 
 
@@ -44,7 +45,7 @@ class DualUpdate:
         backend = self._backend
         quotient = backend.ratio(self._energy(Ad, self._scratch), allowed)
         self._length = backend.select(
-            self._length * quotient > 1, backend.ratio(1, quotient), self._length
+            self._length * quotient > 1, backend.ratio(_MARGIN, quotient), self._length
         )
         return quotient
 
