@@ -44,6 +44,11 @@ class Contents:
     source_origin: float | None = None
     source_detector: float | None = None
     optical_row: float | None = None  # where a cone's central ray falls; by default the middle
+    center: float | None = None  # the axis's column, for data that cannot show it
+    roll: float | None = None  # of the detector, in degrees, with the sign of `tilt`
+    laminography: float = 0.0  # degrees by which the last row's end of the axis leans to the source
+    shifts: np.ndarray | None = None  # (view, 2), in pixels, as `reconstruct_volume` takes them
+    vectors: np.ndarray | None = None  # (view, 12), as `VectorGeometry` takes them for a cone
     arrays: list[Frames] = field(default_factory=list)  # those that no file holds
     notes: list[str] = field(default_factory=list)
     options: tuple[object, ...] = ()  # what the user said about how to read it
