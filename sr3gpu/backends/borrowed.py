@@ -12,9 +12,9 @@ import array_api_compat
 import numpy as np
 
 from sr3gpu._types import Array, Map, Shape
+from sr3gpu.backends.cone_rays import AnyRays
 from sr3gpu.backends.cpu import CpuBackend
 from sr3gpu.backends.loans import Loan
-from sr3gpu.backends.rays import Rays
 from sr3gpu.backends.reference import Backend
 
 
@@ -80,12 +80,12 @@ class BorrowingBackend(Backend):
         plain = functools.partial(super().mixer, shape, axis, places, weights)
         return self._map(lambda k: k.mixer(shape, axis, places, weights), plain, shape)
 
-    def projector(self, rays: Rays, slices: int | None = None) -> Map:
+    def projector(self, rays: AnyRays, slices: int | None = None) -> Map:
         plain = functools.partial(super().projector, rays, slices)
-        shape = rays.sinogram_shape[0], *filter(None, [slices]), rays.detectors
+        shape = rays.sinogram_shape[0], *filter(None, [slices]), *rays.sinogram_shape[1:]
         return self._map(lambda k: k.projector(rays, slices), plain, shape)
 
-    def backprojector(self, rays: Rays, slices: int | None = None) -> Map:
+    def backprojector(self, rays: AnyRays, slices: int | None = None) -> Map:
         plain = functools.partial(super().backprojector, rays, slices)
         shape = *filter(None, [slices]), *rays.image_shape
         return self._map(lambda k: k.backprojector(rays, slices), plain, shape)

@@ -10,8 +10,8 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from sr3gpu._types import Array, Map, Scalar, Shape
-from sr3gpu.backends import reference_projector, slabs
-from sr3gpu.backends.rays import Rays
+from sr3gpu.backends import reference_cone, reference_projector, slabs
+from sr3gpu.backends.cone_rays import AnyRays, ConeRays
 from sr3gpu.backends.records import (
     Bracket,
     Clamp,
@@ -365,14 +365,18 @@ class Backend(Storage):
         length = 2 * (gains.shape[0] - 1)
         return self.xp.fft.irfft(self.xp.fft.rfft(x, n=length) * gains, n=length)
 
-    def projector(self, rays: Rays, slices: int | None = None) -> Map:
+    def projector(self, rays: AnyRays, slices: int | None = None) -> Map:
         """From an image to its sinogram. With `slices`, which all have the same rays, it is from
-        (slice, row, column) to (view, slice, detector)."""
+        (slice, row, column) to (view, slice, detector). `ConeRays` take no `slices`."""
+        if isinstance(rays, ConeRays):
+            return reference_cone.projector(self, rays)
         if slices:
             return slabs.project_each(self, [self.projector(rays)] * slices, rays.sinogram_shape)
         return reference_projector.projector(self, rays)
 
-    def backprojector(self, rays: Rays, slices: int | None = None) -> Map:
+    def backprojector(self, rays: AnyRays, slices: int | None = None) -> Map:
+        if isinstance(rays, ConeRays):
+            return reference_cone.backprojector(self, rays)
         if slices:
             return slabs.backproject_each(
                 self, [self.backprojector(rays)] * slices, rays.image_shape

@@ -5,7 +5,7 @@ from sr3gpu.tomo.alignment.center import find_center
 from sr3gpu.tomo.checking.diagnosis import FitWarning, check_fit
 from sr3gpu.tomo.checking.fit import Fit
 from sr3gpu.tomo.corrections import correct
-from sr3gpu.tomo.geometry import FanBeam, ParallelBeam
+from sr3gpu.tomo.geometry import ConeBeam, FanBeam, ParallelBeam, VectorGeometry
 from sr3gpu.tomo.io import Scan, load
 from sr3gpu.tomo.projection.fbp import fbp
 from sr3gpu.tomo.projection.projector import Projector
@@ -13,6 +13,7 @@ from sr3gpu.tomo.solving.reconstruction import Reconstruction, reconstruct
 from sr3gpu.tomo.volume import reconstruct_volume
 
 __all__ = [
+    "ConeBeam",
     "FanBeam",
     "Fit",
     "FitWarning",
@@ -20,6 +21,7 @@ __all__ = [
     "Projector",
     "Reconstruction",
     "Scan",
+    "VectorGeometry",
     "align",
     "check_fit",
     "correct",

@@ -8,13 +8,16 @@ import numpy as np
 import scipy.fft
 
 from sr3gpu._types import Array, Map, Scalar, Shape
+from sr3gpu.backends.cone_rays import AnyRays, ConeRays
 from sr3gpu.backends.cpu import (
     ball,
     clamping,
+    cone_beam,
     cosine,
     denoising,
     differences,
     fan_beam,
+    joseph,
     mixing,
     parallel_beam,
     shrinkage,
@@ -23,7 +26,7 @@ from sr3gpu.backends.cpu import (
 )
 from sr3gpu.backends.cpu.padding import aligned_array
 from sr3gpu.backends.cpu.threads import in_parallel, thread_count
-from sr3gpu.backends.rays import FanRays, Rays
+from sr3gpu.backends.rays import FanRays
 from sr3gpu.backends.records import (
     Clamp,
     Denoising,
@@ -258,7 +261,11 @@ class CpuBackend(Backend):
         spectrum *= gains
         return scipy.fft.irfft(spectrum, length, overwrite_x=True, workers=workers)
 
-    def projector(self, rays: Rays, slices: int | None = None) -> Map:
+    def projector(self, rays: AnyRays, slices: int | None = None) -> Map:
+        if isinstance(rays, ConeRays):
+            if rays.upright:
+                return cone_beam.projector(rays.upright, self.dtype)
+            return joseph.projector(rays)
         if slices:
             tuned = slab_projectors.projector(rays, slices, self.dtype)
             return tuned or super().projector(rays, slices)
@@ -266,7 +273,11 @@ class CpuBackend(Backend):
             return fan_beam.projector(rays, self.dtype)
         return parallel_beam.projector(rays, self.dtype)
 
-    def backprojector(self, rays: Rays, slices: int | None = None) -> Map:
+    def backprojector(self, rays: AnyRays, slices: int | None = None) -> Map:
+        if isinstance(rays, ConeRays):
+            if rays.upright:
+                return cone_beam.backprojector(rays.upright, self.dtype)
+            return joseph.backprojector(rays)
         if slices:
             tuned = slab_projectors.backprojector(rays, slices, self.dtype)
             return tuned or super().backprojector(rays, slices)

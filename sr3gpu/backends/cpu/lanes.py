@@ -272,6 +272,24 @@ def strided(typing: Any, indices: Any, stride: Any, first: Any) -> Any:
 
 
 @intrinsic
+def first_lane(typing: Any, indices: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.sext(builder.extract_element(args[0], _INT(0)), cgutils.intp_t)
+
+    return types.intp(indices), generate
+
+
+@intrinsic
+def preceding(typing: Any, earlier: Any, lanes: Any) -> Any:
+    """Each lane's predecessor, where the first's is the last of `earlier`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.shuffle_vector(*args, ir.Constant(_INDICES, [*range(LANES - 1, WINDOW - 1)]))
+
+    return lanes(lanes, lanes), generate
+
+
+@intrinsic
 def entry(typing: Any, array: Any, offset: Any) -> Any:
     """``array.flat[offset]``, without the test for a negative index."""
 

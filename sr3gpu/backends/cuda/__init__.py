@@ -10,13 +10,13 @@ import cupy
 import numpy as np
 
 from sr3gpu._types import Array, Map, Scalar, Shape
-from sr3gpu.backends.cuda import cosine, projectors
+from sr3gpu.backends.cone_rays import AnyRays, ConeRays
+from sr3gpu.backends.cuda import cone_beam, cosine, projectors
 from sr3gpu.backends.cuda.ball import BallSearch
 from sr3gpu.backends.cuda.cosine import CosineFilter
 from sr3gpu.backends.cuda.denoising import DenoisingSteps
 from sr3gpu.backends.cuda.scalars import DeviceScalar, Namespace
 from sr3gpu.backends.cuda.schedule import Schedule
-from sr3gpu.backends.rays import Rays
 from sr3gpu.backends.records import (
     Bracket,
     Clamp,
@@ -259,8 +259,12 @@ class CudaBackend(Backend):
             return DenoisingSteps(self._schedule, cosines, shape, terms)
         return super().denoising_steps(gains, shape, terms)
 
-    def projector(self, rays: Rays, slices: int | None = None) -> Map:
+    def projector(self, rays: AnyRays, slices: int | None = None) -> Map:
+        if isinstance(rays, ConeRays):
+            return cone_beam.projector(self._schedule, rays)
         return projectors.projector(self._schedule, rays, slices or 1)
 
-    def backprojector(self, rays: Rays, slices: int | None = None) -> Map:
+    def backprojector(self, rays: AnyRays, slices: int | None = None) -> Map:
+        if isinstance(rays, ConeRays):
+            return cone_beam.backprojector(self._schedule, rays)
         return projectors.backprojector(self._schedule, rays, slices or 1)

@@ -42,20 +42,36 @@ class Geometry(ABC):
     def data_shape(self, shape: Shape) -> Shape:
         """That of the projections of an image or a volume of this shape."""
 
+    def full_shape(self, shape: Shape, pixel_size: float) -> Shape:
+        """That of an image or a volume, with a number of slices if it needs one and has none."""
+        return shape
+
     @abstractmethod
     def rows_for(self, slices: range, grid: Grid) -> range:
         """The detector rows that those slices of the grid need. Some may be off the detector."""
 
     @abstractmethod
-    def of_slices(self, slices: range, grid: Grid) -> Self:
+    def of_slices(self, slices: range, grid: Grid) -> "Geometry":
         """The geometry of those slices as a volume by themselves, and of their rows."""
 
     @abstractmethod
-    def of_views(self, chosen: np.ndarray | slice) -> Self: ...
+    def of_views(self, chosen: np.ndarray | slice) -> "Geometry": ...
 
     @abstractmethod
-    def halved(self) -> Self:
+    def halved(self) -> "Geometry":
         """With the detector's pixels binned in pairs."""
+
+    @abstractmethod
+    def halved_shape(self, shape: Shape) -> Shape:
+        """That of the grid which goes with it."""
+
+    @abstractmethod
+    def widened(self, margin: int) -> Self:
+        """With that many more columns on each side."""
+
+    @abstractmethod
+    def middle_row(self) -> "Geometry":
+        """The geometry of one row, with rays that stay in a plane."""
 
     @abstractmethod
     def check_grid(self, grid: Grid) -> None:

@@ -15,7 +15,8 @@ def image_grid(geometry: Any, shape: Any, pixel_size: float | None) -> Grid:
     """The checked shape and pixel size of an image or a slab, with their defaults filled in."""
     if not isinstance(geometry, Geometry):
         raise TypeError(
-            f"geometry must be a ParallelBeam or a FanBeam, not {type(geometry).__name__}"
+            "geometry must be a ParallelBeam or a FanBeam, a ConeBeam or a VectorGeometry, "
+            f"not {type(geometry).__name__}"
         )
     lengths = _checks.shape(geometry.detectors if shape is None else shape, "shape")
     if len(lengths) > 3:
@@ -34,7 +35,7 @@ def image_grid(geometry: Any, shape: Any, pixel_size: float | None) -> Grid:
             f"pixel_size {pixel_size:g} is over 1000 times off the detector's pitch of {pitch:g}: "
             "give both in the same unit"
         )
-    return Grid(lengths, pixel_size)
+    return Grid(geometry.full_shape(lengths, pixel_size), pixel_size)
 
 
 def checked_sinogram(sinogram: Array, geometry: Geometry) -> Array:
@@ -56,7 +57,7 @@ def checked_data(data: Array, geometry: Geometry, shape: Shape) -> tuple[Array, 
     given = tuple(data.shape)
     shape = shape if len(shape) == 3 else (max(given[1], 1), *shape)
     if given != (wanted := geometry.data_shape(shape)):
-        is_swapped = given[1:] == geometry.sinogram_shape
+        is_swapped = given == (wanted[1], wanted[0], wanted[2])
         raise ValueError(
             f"the stack has shape {given}, but (angles, rows, detectors) should be {wanted}"
             + ": swap its first two axes" * is_swapped

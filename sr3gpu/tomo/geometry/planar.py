@@ -123,6 +123,15 @@ class PlanarGeometry(Geometry):
             slope=self.slope / 2,
         )
 
+    def halved_shape(self, shape: Shape) -> Shape:
+        return *shape[:-2], *((n + 1) // 2 for n in shape[-2:])
+
+    def widened(self, margin: int) -> Self:
+        return self.changed(detectors=self.detectors + 2 * margin, center=self.center + margin)
+
+    def middle_row(self) -> Self:
+        return self
+
     def check_grid(self, grid: Grid) -> None:
         radius = grid.pixel_size * math.hypot(*grid.shape[-2:]) / 2
         if radius > _CLEAR_OF_THE_SOURCE * self.source_distance:

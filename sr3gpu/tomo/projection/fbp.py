@@ -13,12 +13,14 @@ from sr3gpu.tomo.geometry import (
     Geometry,
     Grid,
     PlanarGeometry,
+    VectorGeometry,
     checked_data,
     covered_arc,
     image_grid,
 )
 
 _BATCH = 128  # lines of data to filter at once: their spectra are eight times their size
+_PARTS = 4  # of the views, for FDK
 
 
 @on_input_device
@@ -30,7 +32,8 @@ def fbp(
 ) -> Array:
     """The ramp-filtered back-projection of an (angle, detector) sinogram, for any set of angles.
 
-    A stack of (angle, row, detector) gives a slice for each row.
+    A stack of (angle, row, detector) gives a slice for each row. For a `ConeBeam` this is FDK, and
+    gives the volume of `Projector`.
     """
     shape, pixel_size = image_grid(geometry, shape, pixel_size)
     sinogram, shape = checked_data(sinogram, geometry, shape)
@@ -38,32 +41,57 @@ def fbp(
     return prepared_fbp(backend_for(sinogram), geometry, Grid(shape, pixel_size))(sinogram)
 
 
+def has_fbp(geometry: Geometry) -> bool:
+    return not isinstance(geometry, VectorGeometry) or geometry.circle() is not None
+
+
 def prepared_fbp(backend: Backend, geometry: Geometry, grid: Grid) -> Callable[[Array], Array]:
     """`fbp` for one sinogram after another, unchecked."""
-    assert isinstance(geometry, PlanarGeometry)
     geometry.check_grid(grid)
-    shape = grid.shape
-    # The filter's tails reach past the detector, and the image's corners need them.
-    off_middle = min(abs(2 * geometry.center - geometry.detectors), geometry.detectors)
-    margin = geometry.detectors // 2 + int(off_middle)
-    wider = geometry.changed(
-        detectors=geometry.detectors + 2 * margin, center=geometry.center + margin
-    )
+    if isinstance(geometry, VectorGeometry):
+        return _prepared_fdk(backend, geometry, grid)
+    assert isinstance(geometry, PlanarGeometry)
+    weights, margin = _ray_weights(geometry) / geometry.pitch, _margin(geometry)
+    weights = backend.from_host(weights if len(grid.shape) == 2 else weights[:, None])
+    ramp = _ramp(backend, geometry.detectors, margin)
+    backproject = geometry.widened(margin).backprojector(backend, grid, interpolating=True)
+    return lambda sinogram: backproject(ramp(sinogram * weights), backend.empty(grid.shape))
 
-    weights = _ray_weights(geometry) / geometry.pitch
-    weights = backend.from_host(weights if len(shape) == 2 else weights[:, None])
-    ramp, xp = _ramp(backend, geometry.detectors, margin), backend.xp
-    backproject = wider.backprojector(backend, grid, interpolating=True)
 
-    def apply(sinogram: Array) -> Array:
-        lines = xp.reshape(sinogram * weights, (-1, geometry.detectors))
-        count = lines.shape[0]
-        batches = [slice(first, min(first + _BATCH, count)) for first in range(0, count, _BATCH)]
-        filtered = xp.concat([ramp(lines[batch, :]) for batch in batches])
-        filtered = xp.reshape(backend.contiguous(filtered), wider.data_shape(shape))
-        return backproject(filtered, backend.empty(shape))
+def _prepared_fdk(
+    backend: Backend, geometry: VectorGeometry, grid: Grid
+) -> Callable[[Array], Array]:
+    """Feldkamp, Davis and Kress (1984): the fan's filter on every row, times the cosine of each
+    ray's climb. It takes the views in parts, since filtered rows are twice as wide."""
+    if (circle := geometry.circle()) is None:
+        raise ValueError(
+            "filtered back-projection needs a source that circles the axis and an upright detector "
+            "that faces it: for this orbit use `method='sr3'`"
+        )
+    (fan, heights), views = circle, len(geometry.angles)
+    fan_cosines = np.cos(fan.fan_angles(np.arange(fan.detectors)))
+    tables = _ray_weights(fan)[:, None] / fan.pitch, heights[..., None], fan_cosines
+    (weights, climbs, cosines), margin = map(backend.from_host, tables), _margin(fan)
+    ramp, step = _ramp(backend, fan.detectors, margin), -(-views // _PARTS)
+    wider = geometry.widened(margin)
+
+    def apply(stack: Array) -> Array:
+        total, part = backend.zeros(grid.shape), backend.empty(grid.shape)
+        for first in range(0, views, step):
+            some = slice(first, min(first + step, views))
+            secants = backend.xp.sqrt(1 + (climbs[some, ...] * cosines) ** 2)
+            backproject = wider.of_views(some).backprojector(backend, grid, interpolating=True)
+            part = backproject(ramp(stack[some, ...] * weights[some, ...] / secants), part)
+            total = backend.axpby(1, total, 1, part, total)
+        return total
 
     return apply
+
+
+def _margin(geometry: PlanarGeometry) -> int:
+    """The filter's tails reach past the detector, and the image's corners need them."""
+    off_middle = min(abs(2 * geometry.center - geometry.detectors), geometry.detectors)
+    return geometry.detectors // 2 + int(off_middle)
 
 
 def _ray_weights(geometry: PlanarGeometry) -> np.ndarray:
@@ -114,8 +142,14 @@ def _ramp(backend: Backend, detectors: int, margin: int) -> Callable[[Array], Ar
     fade = np.cos(np.pi / 2 * np.minimum(np.arange(1, margin + 1) / (0.35 * detectors + 1), 1)) ** 2
     gains, left, right = map(backend.from_host, (np.fft.rfft(kernel).real, fade[::-1], fade))
 
-    def apply(views: Array) -> Array:
-        padded = xp.concat([views[:, :1] * left, views, views[:, -1:] * right], axis=1)
+    def filtered(lines: Array) -> Array:
+        padded = xp.concat([lines[:, :1] * left, lines, lines[:, -1:] * right], axis=1)
         return backend.copy(backend.convolve_rows(padded, gains)[:, :width], padded)
+
+    def apply(views: Array) -> Array:
+        count = (lines := xp.reshape(views, (-1, detectors))).shape[0]
+        batches = [slice(first, min(first + _BATCH, count)) for first in range(0, count, _BATCH)]
+        lines = xp.concat([filtered(lines[batch, :]) for batch in batches])
+        return xp.reshape(backend.contiguous(lines), (*views.shape[:-1], width))
 
     return apply

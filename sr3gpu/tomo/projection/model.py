@@ -8,8 +8,8 @@ import numpy as np
 from sr3gpu._types import Array
 from sr3gpu.backends import Backend
 from sr3gpu.operators import Gradient, Model
-from sr3gpu.tomo.geometry import Geometry, Grid
-from sr3gpu.tomo.projection.fbp import prepared_fbp
+from sr3gpu.tomo.geometry import Geometry, Grid, VectorGeometry
+from sr3gpu.tomo.projection.fbp import has_fbp, prepared_fbp
 
 # Across a ray, Joseph's triangle has a half-width of 0.71 to 1 pixel, by the view.
 _TRIANGLE = 0.85
@@ -19,10 +19,18 @@ _FAINT = 1e-2  # the share of the mean weight below which a datum is mostly fill
 def projector_model(backend: Backend, geometry: Geometry, grid: Grid) -> Model:
     shape, pixel_size = grid
     # The middle pixel's response is 0.75 at itself, and falls as 1/distance.
-    unit = len(geometry.angles) * pixel_size**3 / geometry.pitch
+    unit, row, gain = len(geometry.angles) * pixel_size**3 / geometry.pitch, geometry, 1.0
+    if isinstance(geometry, VectorGeometry):
+        # On a helix only some of the views see a slice, and each may see it in several rows.
+        heights, half = geometry.heights(), geometry.rows * geometry.row_pitch / 2
+        row = geometry.of_views(np.abs(heights - np.sort(heights)[len(heights) // 2]) <= half)
+        gain = geometry.aspect * pixel_size / geometry.row_pitch
+        unit *= min(gain, gain**2) * len(row.angles) / len(heights)
     prepared = cache(partial(prepared_fbp, backend, geometry, grid))
 
     def guess(sinogram: Array, weights: Array | None) -> Array:
+        if not has_fbp(geometry):  # the first step is then much the same
+            return backend.zeros(shape)
         return prepared()(sinogram if weights is None else _filled(backend, sinogram, weights))
 
     def trusted() -> Array:
@@ -30,7 +38,7 @@ def projector_model(backend: Backend, geometry: Geometry, grid: Grid) -> Model:
         return backend.copy(backend.xp.broadcast_to(mask, shape), backend.empty(shape))
 
     return Model(
-        response=lambda: backend.from_host(_response(geometry, max(shape[-2:]), pixel_size)),
+        response=lambda: backend.from_host(gain * _response(row, max(shape[-2:]), pixel_size)),
         largest=math.sqrt(unit * max(0.47 * math.sqrt(math.prod(shape[-2:])), 0.75)),
         typical=math.sqrt(unit * 0.75),
         guess=guess,

@@ -8,7 +8,7 @@ from sr3gpu.backends import Backend
 from sr3gpu.operators import BoundOperator, Operator
 from sr3gpu.operators.linear import BuiltInOperator
 from sr3gpu.operators.symbols import impulse_symbol
-from sr3gpu.tomo.geometry import Geometry, image_grid
+from sr3gpu.tomo.geometry import Geometry, PlanarGeometry, image_grid
 from sr3gpu.tomo.projection.model import projector_model
 
 
@@ -19,6 +19,8 @@ class Projector(BuiltInOperator):
         shape: The image's (rows, columns), or one number for a square. By default there are as
             many of each as the geometry has detectors. With (slices, rows, columns), the data is a
             stack of (angle, slice, detector). ``A @ volume`` and ``A.T @ stack`` work either way.
+            Rays that cross slices always take a volume, by default as tall as the detector sees,
+            and give (angle, row, detector).
         pixel_size: In the unit of the geometry's spacing; by default the pitch at the axis.
     """
 
@@ -55,8 +57,8 @@ class Projector(BuiltInOperator):
         )
 
         def symbol(lengths: Shape) -> Array:
-            """That of a slab is a slice's, whatever the frequency across slices."""
-            if len(lengths) == 2:
+            """That of a stack of slices is one's, whatever the frequency across slices."""
+            if len(lengths) == 2 or not isinstance(self.geometry, PlanarGeometry):
                 return impulse_symbol(bound, lengths)
             one = Projector(self.geometry, self.in_shape[1:], self.pixel_size)
             return impulse_symbol(one.bound_to(backend, name), lengths[1:])
