@@ -14,7 +14,8 @@
   DO(PowerSum) DO(SoftThreshold) DO(WeightedThreshold) DO(HardThreshold) DO(PowerShrink)         \
   DO(GroupNorms) DO(GroupShrink) DO(ClampGroups) DO(ClampedDot) DO(SplitUpdate) DO(Reflect)      \
   DO(Gradient) DO(GradientAdjoint) DO(Fold) DO(Amplify) DO(RowEnergy) DO(Unfold) DO(FrameImage)  \
-  DO(FrameSinogram) DO(ResizeGroups) DO(PoissonProx) DO(Mix) DO(Separate) DO(Interleave)
+  DO(FrameSinogram) DO(ResizeGroups) DO(PoissonProx) DO(Mix) DO(Separate) DO(Interleave)       \
+  DO(VariationSlope) DO(HuberVariation)
 
 #define MOST_WORDS 490  // as a kernel's arguments may take 4 KiB
 #define RUN 4           // indices that a thread takes through every task, while they are in cache

@@ -22,6 +22,17 @@ def _differences(backend: Backend, x: Array, y: Array, s: Scalar) -> tuple[Array
     return gradient, backend.gradient_adjoint(gradient, along, y)
 
 
+def _variations(backend: Backend, x: Array, y: Array, s: Scalar) -> tuple[Scalar, ...]:
+    along, clamps = Differences((0, 1), (0.5, 2.0)), (Clamp(1.5, 2), Clamp(1.5, 2, abs(y)))
+    return (
+        *(backend.variation_slope(x, s, x + y / 4, along, clamp) for clamp in clamps),
+        *(
+            backend.huber_variation(x, along, *given)
+            for given in zip(clamps, (0.0, 0.8), strict=True)
+        ),
+    )
+
+
 def _weighted_clamps(backend: Backend, x: Array, y: Array, s: Scalar) -> tuple[Array, ...]:
     clamp = Clamp(1.5, x.shape[0], abs(x[0, :]))
     return (
@@ -104,6 +115,7 @@ EXERCISES: dict[str, Exercise] = {
         Bracket(s, s, 4 * s, -s, s, 2 * s, s), s / 3, 5 * s
     ),
     "gradient": _differences,
+    "variation": _variations,
     "cosine_filter": lambda k, x, y, s: (
         k.cosine_filter(y, x.shape)(x, k.empty(x.shape)),
         k.cosine_filter(y[0, :], x.shape)(x, k.empty(x.shape)),

@@ -292,6 +292,22 @@ class Backend(Storage):
             total = total + xp.concat([edge, used], axis=axis) - xp.concat([used, edge], axis=axis)
         return total
 
+    def variation_slope(
+        self, x: Array, t: Scalar, p: Array, along: Differences, clamp: Clamp
+    ) -> Scalar:
+        """⟨∇p, clamp(∇x + t∇p)⟩, for groups of all the differences at a point. Tuned back ends
+        store no gradient for this or for the next."""
+        v, d = (self.gradient(a, along, self.empty((len(along.axes), *x.shape))) for a in (x, p))
+        return self.clamped_dot(v, t, d, clamp)
+
+    def huber_variation(self, x: Array, along: Differences, clamp: Clamp, knee: float) -> Scalar:
+        """Σ radius·‖∇x‖, with the corner rounded off below knee·radius by Huber's function."""
+        xp, g = self.xp, self.gradient(x, along, self.empty((len(along.axes), *x.shape)))
+        norms = self._power(xp.sum(g * g, axis=0), 0.5)
+        radii = clamp.radius * (self.scalar(1) if clamp.weights is None else clamp.weights)
+        below = xp.minimum(norms, knee * radii)
+        return xp.sum(radii * (norms - below) + below * below * (0.5 / (knee or 1)))
+
     def mixer(self, shape: Shape, axis: int, places: np.ndarray, weights: np.ndarray) -> Map:
         """The map to Σₖ weights[i, k]·x[places[i, k]] for each i along an axis, not in place."""
         xp, spread = self.xp, (-1, *[1] * (len(shape) - axis - 1))

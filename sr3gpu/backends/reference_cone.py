@@ -129,7 +129,9 @@ def _interpolated(backend: Storage, array: Array, *places: np.ndarray) -> Array:
         fraction = place - (left := np.floor(place))
         taps.append([(left, 1 - fraction), (left + 1, fraction)][: 1 + fraction.any()])
     corners = (zip(*corner, strict=True) for corner in itertools.product(*taps))
-    return sum(_weighted(backend, array, math.prod(shares), *at) for at, shares in corners)
+    return sum(
+        _weighted(backend, array, np.asarray(math.prod(shares)), *at) for at, shares in corners
+    )
 
 
 def _weighted(backend: Storage, array: Array, weight: np.ndarray, *indices: np.ndarray) -> Array:

@@ -29,6 +29,7 @@ def _inferred(scan: tomo.Scan) -> Iterator[tuple[str, str]]:
     from sr3gpu.tomo.checking.setup import warn_of_the_setup
     from sr3gpu.tomo.volume import resources
     from sr3gpu.tomo.volume.planning import survey
+    from sr3gpu.tomo.volume.planning.cone_layout import ConeLayout
     from sr3gpu.tomo.volume.planning.locating import Locator
 
     if scan.shape[0] * scan.shape[2] > _LARGEST_ROW_TO_SURVEY:
@@ -36,7 +37,7 @@ def _inferred(scan: tomo.Scan) -> Iterator[tuple[str, str]]:
     yield "Values", scan.describe_values()
     if scan.angles is None:
         return
-    settings = Settings(0, scan.shape[1], *checked_grid(scan.geometry(), None, None))
+    settings = Settings(0, scan.slices, *checked_grid(scan.geometry(), None, None))
     located = Locator(scan, settings, None)
     plan, sample = located.plan, located.sample
     masked = f"{np.count_nonzero(sample.weights == 0)} values in {len(sample.slices)} sampled rows"
@@ -44,8 +45,14 @@ def _inferred(scan: tomo.Scan) -> Iterator[tuple[str, str]]:
     yield "Masked", f"{masked}, with {causes}"
     yield "Centre", f"{plan.center:.2f}, {plan.center_source}"
     findings = survey.findings(scan, settings, plan)
-    yield from (finding for finding in findings if finding[0] not in ("Values", "Centre"))
+    yield from (finding for finding in findings if finding[0] not in ("Values", "Beam", "Centre"))
     yield "Image", f"{plan.size}², pixel size {settings.pixel_size:g}"
-    gibibytes = resources.slice_bytes(scan, settings, plan.grid, "cpu") / 2**30
-    yield "Memory", f"up to {gibibytes:.2f} GiB for each slice in progress"
-    warn_of_the_setup(scan, settings.slices)
+    if plan.is_cone:
+        whole = ConeLayout(scan, settings, plan).bytes_for(
+            range(scan.shape[1]), settings.slices, "cpu"
+        )
+        yield "Memory", f"about {resources.describe(whole, 'cpu')} as one cone, and less in slabs"
+    else:
+        gibibytes = resources.slice_bytes(scan, settings, plan.grid, "cpu") / 2**30
+        yield "Memory", f"up to {gibibytes:.2f} GiB for each slice in progress"
+    warn_of_the_setup(scan, None if plan.is_cone else settings.slices)

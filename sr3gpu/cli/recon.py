@@ -27,7 +27,7 @@ def _choice(flag: str, options: tuple[str, ...], explanation: str | None = None)
     type=click.Path(),
     help="A .tif, .h5 or .npy file; or a folder/ or name_%04d.tif for a file a slice.",
 )
-@click.option("--rows", type=Rows(), help="Detector rows A to B − 1. [default: all]")
+@click.option("--rows", type=Rows(), help="The slices of detector rows A to B − 1. [default: all]")
 @click.option(
     "--every", type=click.IntRange(1), default=1, metavar="K", help="Keep views 0, K, 2K, …"
 )
@@ -60,7 +60,14 @@ def _choice(flag: str, options: tuple[str, ...], explanation: str | None = None)
 @_choice("--rings", RINGS, "Which stripes to remove from the sinogram.")
 @_choice("--pad", SWITCH, "Solve on a wider grid, for an object that overhangs.")
 @click.option("--count-weights", is_flag=True, help="Trust each ray in proportion to its counts.")
+@_choice("--cone", SWITCH, "Follow rays across slices. If auto, wherever that would show.")
 @scan_options
+@click.option(
+    "--memory",
+    type=Number(zero=False),
+    metavar="GIB",
+    help="The most to use. [default: what is free]",
+)
 @_choice("--device", DEVICES)
 @click.option("--overwrite", is_flag=True, help="Replace earlier output.")
 @click.option("--resume", is_flag=True, help="Go on with an unfinished run.")

@@ -6,6 +6,7 @@ group, and takes its length from the prox of r. A complex entry is a group of it
 
 import math
 from dataclasses import replace
+from functools import cache, partial
 
 from sr3gpu._types import Array, Shape
 from sr3gpu.backends import Backend
@@ -19,7 +20,7 @@ def on_groups(
     """For groups along those axes, where `reg` is bound to the `sizes_shape`."""
     xp, order = backend.xp, (*axes, *(axis for axis in range(len(shape)) if axis not in axes))
     members, sizes = math.prod(shape[axis] for axis in axes), sizes_shape(shape, axes)
-    norms, resized = backend.empty(sizes), backend.empty(sizes)
+    norms, resized = (cache(partial(backend.empty, sizes)) for _ in range(2))  # if they are needed
     is_in_order, clamp = order == tuple(sorted(order)), reg.clamp
     dual, outside, in_units = reg.dual, reg.outside, reg.in_units
 
@@ -35,7 +36,7 @@ def on_groups(
         return scattered(xp.broadcast_to(values, (members, *sizes)))
 
     def norms_of(y: Array) -> Array:
-        return backend.group_norms(gathered(y), norms)
+        return backend.group_norms(gathered(y), norms())
 
     def prox(v: Array, step: float, out: Array) -> Array:
         groups = gathered(v)
@@ -43,8 +44,8 @@ def on_groups(
         if clamp and clamp(step).weights is None:  # one pass does it
             y = backend.group_shrink(groups, Threshold(clamp(step).radius, 0.0), target)
         else:
-            old = backend.group_norms(groups, norms)
-            y = backend.resize_groups(groups, old, reg.prox(old, step, resized), target)
+            old = backend.group_norms(groups, norms())
+            y = backend.resize_groups(groups, old, reg.prox(old, step, resized()), target)
         return scattered(y) if is_in_order else backend.copy(scattered(y), out)
 
     def groups_in_units(units: Array) -> tuple[Array, BoundRegularizer]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 from sr3gpu import _checks
 from sr3gpu._types import Array, Scalar, Shape
@@ -49,14 +50,14 @@ class _SumOfSizes(WeightedPenalty):
         return homogeneous(reg, backend, 1)
 
     def _weighted(self, backend: Backend, weights: Array) -> BoundRegularizer:
-        scratch = backend.empty(weights.shape)
+        scratch = cache(partial(backend.empty, weights.shape))
 
         def dual(z: Array) -> tuple[Scalar, Scalar]:
             return _into_ball(backend, largest_size(backend, z / weights), 1)
 
         reg = BoundRegularizer(
             lambda v, step, out: backend.weighted_threshold(v, step, weights, out),
-            lambda y: backend.abs_sum(backend.multiply(weights, y, scratch)),
+            lambda y: backend.abs_sum(backend.multiply(weights, y, scratch())),
             separable=True,
             dual=dual if bool(backend.xp.all(weights > 0)) else None,
             clamp=lambda step: Clamp(step, 1, weights),

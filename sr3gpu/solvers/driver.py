@@ -15,7 +15,7 @@ from sr3gpu._foreign import without_gradient
 from sr3gpu.backends import Backend, to_host
 from sr3gpu.solvers.problem import LeastSquares
 from sr3gpu.solvers.result import ConvergenceWarning, Iterate, Solution, StageRecord, Status
-from sr3gpu.solvers.stages import Record, State
+from sr3gpu.solvers.stages import NamedStates, Record, State
 from sr3gpu.solvers.stopping.stalling import StallWatch, resolution
 
 Callback = Callable[[Iterate], Any]
@@ -40,9 +40,7 @@ class Driver:
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function, not {type(self.callback).__name__}")
 
-    def run(
-        self, problem: LeastSquares, states: Iterator[tuple[str, State]], advice: str
-    ) -> Solution:
+    def run(self, problem: LeastSquares, states: NamedStates, advice: str) -> Solution:
         """Step until the error is within `tol`. The host reads one scalar at each check."""
         backend, checks, status = problem.backend, [], None
         records: list[Record] = []
@@ -78,6 +76,7 @@ class Driver:
                     break
         assert state is not None
         assert status is not None
+        states.close()  # which frees the workspace that the result does not need
         self._warn(status, error, advice, backend)
         y, z = state.y_and_z() if state.y_and_z else (None, None)
         return Solution(

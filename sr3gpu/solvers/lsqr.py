@@ -61,7 +61,7 @@ def lsqr(
 
     states = _Refinement(problem, preconditioner, driver.tol).states()
     advice = "Raise max_iter, or add damping or a preconditioner."
-    solution = driver.run(problem, zip(itertools.repeat("lsqr"), states), advice)
+    solution = driver.run(problem, (("lsqr", state) for state in states), advice)
     steps = solution.inner_iterations
     return problem.presented(
         replace(solution, iterations=steps, stages=(StageRecord("lsqr", steps),))

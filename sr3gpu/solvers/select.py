@@ -1,7 +1,7 @@
 """Which algorithms run for which problem. docs/algorithms.md has the same table in words."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ from sr3gpu.solvers.problem import Problem
 from sr3gpu.solvers.problem.convexity import looks_convex
 from sr3gpu.solvers.problem.scales import nonconvex_kappa
 from sr3gpu.solvers.result import Solution
-from sr3gpu.solvers.stages import Stage, State, States, WarmStart, in_turn
+from sr3gpu.solvers.stages import NamedStates, Stage, States, WarmStart, in_turn
 from sr3gpu.solvers.steps.preconditioning import Preconditioners
 
 
@@ -31,6 +31,7 @@ class Request:
     method: str = "auto"
     rho: float | None = None
     accelerate: bool = True
+    is_lean: bool = False  # memory is planned for the primal–dual iteration, and for no other
 
     @property
     def is_relaxed(self) -> bool:
@@ -56,7 +57,8 @@ def select(problem: Problem, request: Request, kappa: float, driver: Driver) -> 
     accelerate, by_distance = request.accelerate, driver.by_distance
     paper = stage("alternating", alternating, kappa=kappa, inexact=request.method != "lsqr")
     cg = stage("conjugate gradients", eliminated, kappa=kappa)
-    primal_dual = stage("chambolle-pock", chambolle_pock, kappa=kappa, by_distance=by_distance)
+    stop = {"by_distance": by_distance, "is_last": request.is_lean and by_distance}
+    primal_dual = stage("chambolle-pock", chambolle_pock, kappa=kappa, **stop)
     multipliers = stage("admm", admm, inverses=Preconditioners(problem), rho=request.rho)
     rising_rho = stage("continuation in rho", continuation.in_rho)
     barzilai = stage("barzilai-borwein", barzilai_borwein)
@@ -98,7 +100,7 @@ def solve(
         problem = replace(problem, reg=replace(problem.reg, convex=looks_convex(problem)))
     kappa, start = _kappa(problem, request), start or WarmStart(problem.x0)
 
-    def states(problem: Problem, start: WarmStart) -> Iterator[tuple[str, State]]:
+    def states(problem: Problem, start: WarmStart) -> NamedStates:
         return in_turn(select(problem, request, kappa, driver), problem, start)
 
     # In other units, the alternation by which FISTA meets both R and the bounds would stall.

@@ -1,6 +1,6 @@
 """A solve is a list of stages, each an algorithm that warm-starts the next."""
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -42,6 +42,7 @@ class WarmStart(NamedTuple):
 
 
 States = Generator[State, None, WarmStart]
+NamedStates = Generator[tuple[str, State], None, None]
 
 
 class Stage(NamedTuple):
@@ -51,9 +52,7 @@ class Stage(NamedTuple):
     algorithm: Callable[[Problem, WarmStart], States]
 
 
-def in_turn(
-    stages: Sequence[Stage], problem: Problem, start: WarmStart
-) -> Iterator[tuple[str, State]]:
+def in_turn(stages: Sequence[Stage], problem: Problem, start: WarmStart) -> NamedStates:
     """The states of one stage after another, each with its stage's name."""
     for name, algorithm in stages:
         states = algorithm(problem, start)

@@ -33,6 +33,11 @@ def typical_rows(scores: dict[int, float]) -> list[int]:
     return [good[len(good) * quarter // 4] for quarter in ((2, 1, 3) if len(good) > 4 else (2,))]
 
 
+def nearest(scores: dict[int, float], row: float) -> int:
+    """That with the object in it."""
+    return min(with_object(scores), key=lambda other: abs(other - row))
+
+
 def around(middle: int, rows: range) -> range:
     """Neighbours, on which to try the priors."""
     first = max(min(middle - _TRIAL_ROWS // 2, rows.stop - _TRIAL_ROWS), rows.start)

@@ -22,6 +22,7 @@ from sr3gpu.backends.cpu import (
     parallel_beam,
     shrinkage,
     slab_projectors,
+    variation,
     vectors,
 )
 from sr3gpu.backends.cpu.padding import aligned_array
@@ -196,8 +197,10 @@ class CpuBackend(Backend):
             arg.reshape(members, -1) if isinstance(arg, np.ndarray) else self._real(arg)
             for arg in args
         ]
-        radii = self._real(clamp.radius), None if clamp.weights is None else clamp.weights.ravel()
-        return in_parallel(loop, ready[0].shape[1], *radii, *ready, cost=3 * members)
+        return in_parallel(loop, ready[0].shape[1], *self._radii(clamp), *ready, cost=3 * members)
+
+    def _radii(self, clamp: Clamp) -> tuple[Scalar, Array | None]:
+        return self._real(clamp.radius), None if clamp.weights is None else clamp.weights.ravel()
 
     def bidiagonalize(
         self, product: Array, alpha: Scalar, u: Array, beta: Scalar
@@ -211,17 +214,29 @@ class CpuBackend(Backend):
         return x, w
 
     def gradient(self, x: Array, along: Differences, out: Array) -> Array:
-        self._on_lines(differences.gradient, x.shape, along, x, out)
+        self._on_lines(differences.gradient, x.shape, along, (x, out))
         return out
 
     def gradient_adjoint(self, g: Array, along: Differences, out: Array) -> Array:
-        self._on_lines(differences.gradient_adjoint, out.shape, along, g, out)
+        self._on_lines(differences.gradient_adjoint, out.shape, along, (g, out))
         return out
 
-    def _on_lines(self, loop: Any, shape: Shape, along: Differences, *arrays: Array) -> None:
+    def variation_slope(
+        self, x: Array, t: Scalar, p: Array, along: Differences, clamp: Clamp
+    ) -> Scalar:
+        more = self._real(t), *self._radii(clamp)
+        return self._real(sum(self._on_lines(variation.slope, x.shape, along, (x, p), *more)))
+
+    def huber_variation(self, x: Array, along: Differences, clamp: Clamp, knee: float) -> Scalar:
+        more = self._real(knee), *self._radii(clamp)
+        return self._real(sum(self._on_lines(variation.huber, x.shape, along, (x,), *more)))
+
+    def _on_lines(
+        self, loop: Any, shape: Shape, along: Differences, arrays: Sequence[Array], *more: Any
+    ) -> list[Any]:
         layout, count = differences.line_layout(shape, along, self.dtype), math.prod(shape[:-1])
         lines = (a.reshape(*a.shape[: -len(shape)], count, shape[-1]) for a in arrays)
-        in_parallel(loop, count, *layout, *lines, cost=len(along.axes) * shape[-1])
+        return in_parallel(loop, count, *layout, *lines, *more, cost=len(along.axes) * shape[-1])
 
     def mixer(self, shape: Shape, axis: int, places: np.ndarray, weights: np.ndarray) -> Map:
         tables, after = (places.astype(np.uint32), self.from_host(weights)), shape[axis + 1 :]

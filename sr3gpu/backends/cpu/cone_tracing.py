@@ -7,8 +7,6 @@ rows, is then one linear interpolation at each edge and a difference, at any rat
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from sr3gpu._types import Array
 from sr3gpu.backends.cone_rays import NEAREST
 from sr3gpu.backends.cpu import lanes
@@ -132,7 +130,7 @@ def interpolate(
                         place = (f[0] + i * f[1] + j * f[2]) * gain + MARGIN
                         if not 0 < place < detectors + MARGIN:
                             continue
-                        ray = np.intp(place)
+                        ray = int(place)
                         at = (view * rays.shape[1] + ray) * beside + LEAD
                         w0, w1 = real((ray + 1 - place) * gain**2), real((place - ray) * gain**2)
                         low, step = ((0.5 - source) * gain - bottom) / pitch - 0.5, gain / pitch
@@ -179,7 +177,7 @@ def _taps(
 
     def tap(number: int) -> Any:
         place = min(max(start + number * step, 0), width + MARGIN)
-        cell, weight = np.intp(place), gain if number < end else 0.0
+        cell, weight = int(place), gain if number < end else 0.0
         at, share = corner + min(number, end - 1) * along + cell * beside, (place - cell) * weight
         return at, volume.dtype.type(weight - share), volume.dtype.type(share)
 
@@ -189,8 +187,8 @@ def _taps(
 @inlined
 def _span(low: float, high: float, count: int) -> tuple[int, int]:
     """The cells of so many that lie between two places, from a whole vector on."""
-    first = np.intp(min(max(low, 0), count)) & -LANES
-    return first, np.intp(min(max(high + 1, 0), count))
+    first = int(min(max(low, 0), count)) & -LANES
+    return first, int(min(max(high + 1, 0), count))
 
 
 @inlined

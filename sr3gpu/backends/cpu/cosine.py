@@ -48,7 +48,7 @@ def suits(lengths: Shape, shape: Shape) -> bool:
 def cosine_filter(gains: Array, shape: Shape) -> Map:
     if len(shape) > gains.ndim:
         return _by_planes(gains[None], shape)
-    if gains.ndim == 3 and len(gains) <= _THIN:
+    if gains.ndim == 3:
         return _across_planes(gains, shape)
     (*outer, n), dtype = gains.shape, gains.dtype
     table, buffers = _table(gains), [aligned_array((gains.size,), dtype) for _ in range(2)]
@@ -77,12 +77,12 @@ def _table(gains: Array) -> Array:
     return np.divide(table, gains.size, out=aligned_array(table.shape, gains.dtype))
 
 
-def _by_planes(gains: Array, shape: Shape) -> Map:
+def _by_planes(gains: Array, shape: Shape, divisor: int = 1) -> Map:
     """One plane at a time, which stays in cache. Each has its own gains, or all share the first."""
     first = _table(gains[0])
     tables = aligned_array((len(gains), *first.shape), gains.dtype)
     for table, own in zip(tables, gains, strict=True):
-        table[:] = _table(own)
+        table[:] = _table(own / divisor)
     plans = [_plan(n, inverse, gains.dtype) for n in gains.shape[1:] for inverse in (False, True)]
 
     def apply(x: Array, out: Array) -> Array:
@@ -94,17 +94,25 @@ def _by_planes(gains: Array, shape: Shape) -> Map:
 
 
 def _across_planes(gains: Array, shape: Shape) -> Map:
-    """Along a short first axis, the transform is a product with its matrix."""
-    there = scipy.fft.dct(np.eye(len(gains)), axis=0, norm="ortho")[:, : shape[0]]
-    there, back = (np.ascontiguousarray(matrix, gains.dtype) for matrix in (there, there.T))
-    planes = aligned_array((len(gains), math.prod(shape[1:])), gains.dtype)
-    within, blocks = _by_planes(gains, shape), -(-planes.shape[1] // _BLOCK)
+    """The first axis is transformed where it is, in the output if that is long enough. Along a
+    short one, the transform is a product with its matrix."""
+    n, columns, dtype = len(gains), math.prod(shape[1:]), gains.dtype
+    there: tuple[Any, Any]
+    back: tuple[Any, Any]
+    if n <= _THIN:
+        matrix = scipy.fft.dct(np.eye(n), axis=0, norm="ortho")[:, : shape[0]]
+        there, back = ((_product, np.ascontiguousarray(m, dtype)) for m in (matrix, matrix.T))
+    else:
+        there, back = (_down, _plan(n, False, dtype)), (_up, _plan(n, True, dtype))
+    within, blocks = _by_planes(gains, shape, 1 if n <= _THIN else n), -(-columns // _BLOCK)
+    longer = aligned_array((n, columns), dtype) if n > shape[0] else None
 
     def apply(x: Array, out: Array) -> Array:
-        cost = 2 * _BLOCK * len(planes)
-        in_parallel(_product, blocks, there, x.reshape(shape[0], -1), planes, cost=cost)
+        x, target = x.reshape(-1, columns), out.reshape(-1, columns)
+        planes, cost = target if longer is None else longer, 2 * _BLOCK * n
+        in_parallel(there[0], blocks, there[1], x, planes, cost=cost)
         within(planes, planes)
-        in_parallel(_product, blocks, back, planes, out.reshape(shape[0], -1), cost=cost)
+        in_parallel(back[0], blocks, back[1], planes, target, cost=cost)
         return out
 
     return apply
@@ -175,6 +183,32 @@ def _product(start: int, stop: int, matrix: Array, source: Array, out: Array) ->
                 for k, total in enumerate((a, b, c, d)):
                     at = first + half + k * LANES
                     store_first(out, row * columns + at, columns - at, total)
+
+
+@compiled
+def _down(start: int, stop: int, plan: _Plan, source: Array, out: Array) -> None:
+    """Each column of those blocks to its cosines. `out` may be `source`, as in `_up`."""
+    n, columns = out.shape
+    work, spare = lanes.aligned(n * _PAIR, source), lanes.aligned(_SPARE, source)
+    for first in range(start * _BLOCK, min(stop * _BLOCK, columns), _PAIR):
+        _columns_to_cosines(source, first, plan, work, spare)
+        for k in range(n):
+            for at in (first, first + LANES):
+                entries = load(work, plan.exits[k] + at - first)
+                store_first(out, k * columns + at, columns - at, entries)
+
+
+@compiled
+def _up(start: int, stop: int, plan: _Plan, source: Array, out: Array) -> None:
+    n, columns = source.shape
+    work, spare = lanes.aligned(n * _PAIR, source), lanes.aligned(_SPARE, source)
+    for first in range(start * _BLOCK, min(stop * _BLOCK, columns), _PAIR):
+        for k in range(n):
+            for at in (first, first + LANES):
+                store(
+                    work, k * _PAIR + at - first, load_first(source, k * columns + at, columns - at)
+                )
+        _cosines_to_columns(work, plan, spare, out, first)
 
 
 @compiled

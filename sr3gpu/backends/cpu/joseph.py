@@ -68,7 +68,7 @@ def _trace(
                     value = real(0) if adjoint is None else real(length * stack[view, row, column])
                     for plane in range(first, end):
                         u, v = p + plane * dp, q + plane * dq
-                        i, j = np.intp(u), np.intp(v)
+                        i, j = int(u), int(v)
                         f, g = real(u - i), real(v - j)
                         at = np.uintp(plane) * along + np.uintp(i) * down + np.uintp(j) * right
                         if adjoint is None:
@@ -111,4 +111,4 @@ def _within(place: float, step: float, size: int, first: int, end: int) -> tuple
         return first, end if 0 < place < size - 2 else first
     one, other = -place / step, (size - 2 - place) / step
     low, high = min(max(min(one, other), first), end), max(min(max(one, other), end), first)
-    return np.intp(np.ceil(low)), np.intp(np.ceil(high))
+    return int(np.ceil(low)), int(np.ceil(high))

@@ -216,21 +216,30 @@ class CudaBackend(Backend):
     # Operators
 
     def gradient(self, x: Array, along: Differences, out: Array) -> Array:
-        return self._differences("Gradient", x.shape, along, x, out)
+        self._differences("Gradient", x.shape, along, x, out)
+        return out
 
     def gradient_adjoint(self, g: Array, along: Differences, out: Array) -> Array:
-        return self._differences("GradientAdjoint", out.shape, along, g, out)
+        self._differences("GradientAdjoint", out.shape, along, g, out)
+        return out
 
-    def _differences(
-        self, task: str, shape: Shape, along: Differences, given: Array, out: Array
-    ) -> Array:
+    def variation_slope(
+        self, x: Array, t: Scalar, p: Array, along: Differences, clamp: Clamp
+    ) -> Scalar:
+        fields = x, p, t, clamp.radius, clamp.weights
+        return self._differences("VariationSlope", x.shape, along, *fields)
+
+    def huber_variation(self, x: Array, along: Differences, clamp: Clamp, knee: float) -> Scalar:
+        fields = x, knee, clamp.radius, clamp.weights
+        return self._differences("HuberVariation", x.shape, along, *fields)
+
+    def _differences(self, task: str, shape: Shape, along: Differences, *fields: Any) -> Any:
         if (shape, along) not in self._layouts:
             layout = [(math.prod(shape[axis + 1 :]), shape[axis]) for axis in along.axes]
             tables = np.array(layout, np.int64), np.array(along.scales, self.dtype)
             self._layouts[shape, along] = cupy.asarray(tables[0]), cupy.asarray(tables[1])
         grid = (size := math.prod(shape)), len(along.axes), *self._layouts[shape, along]
-        self._schedule.in_charge.task(task, (size,), *grid, given, out)
-        return out
+        return self._schedule.in_charge.task(task, (size,), *grid, *fields)
 
     def mixer(self, shape: Shape, axis: int, places: np.ndarray, weights: np.ndarray) -> Map:
         tables = cupy.asarray(np.ascontiguousarray(places, np.int64)), self.from_host(weights)

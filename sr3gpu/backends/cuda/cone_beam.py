@@ -36,8 +36,10 @@ def _map(schedule: Schedule, rays: ConeRays, name: str, threads: int) -> Map:
         tables, kind = [np.c_[rays.matrices.reshape(-1, 12), rays.reaches()]], "joseph"
         numbers = [*map(float, rays.voxel_size[:2]), *map(float, PREFERENCE[1:])]
     uploaded = [cupy.asarray(np.ascontiguousarray(table, schedule.dtype)) for table in tables]
-    fixed = schedule.dtype, blocks_for(threads), sizes, *uploaded, *numbers
-    kernel = partial(launch, f"cone_{kind}.cu", f"{name}_{kind}", *fixed)
+    fixed = sizes, *uploaded, *numbers
+    kernel = partial(
+        launch, f"cone_{kind}.cu", f"{name}_{kind}", schedule.dtype, blocks_for(threads), *fixed
+    )
 
     def apply(x: Array, out: Array) -> Array:
         schedule.in_charge.call(partial(kernel, x, out), [x], [out])

@@ -12,7 +12,9 @@ point p = W(b − Ax) and x is the true minimiser, however poor the model is.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from sr3gpu._types import Array, Scalar
 from sr3gpu.solvers.algorithms.denoiser import denoiser
@@ -49,29 +51,36 @@ class ChambollePock:
     def __init__(self, problem: Problem, start: WarmStart, kappa: float) -> None:
         backend, A = self._backend, self._A = problem.backend, problem.unweighted
         assert A.model is not None
-        self._problem, (b, weights) = problem, problem.unweighted_data()
-        self._Ad, self._r = backend.empty(A.out_shape), backend.empty(A.out_shape)
-        x = None if start.x is None else self._start_at(start.x, b)
-        if x is None or problem.discards(x, problem.weighted(self._r, self._Ad)):
-            x = self._start_at(A.model.guess(b, weights), b)
-        self._x, self._trusted = backend.copy(x, backend.empty(A.in_shape)), A.model.trusted()
-        self._At_p, self._d = backend.empty(A.in_shape), backend.empty(A.in_shape)
-        self.best, self.steps = BestIterate(problem, kappa, x, self._r), 0
-
+        self._problem, self._r = problem, backend.empty(A.out_shape)
+        x, A_size = self._first_x(start.x)
+        self._Ad, self._scratch = backend.empty(A.out_shape), backend.empty(A.out_shape)
         curvature = min(problem.reg_curvature, kappa / _SHARP)
-        A_size = A.model.typical * typical_root(backend, b, weights)
         self._unevenness = max(problem.A_spectrum.typical / A_size, 1)
         self._c = c = _PROXIMAL_WEIGHT * A_size * problem.L_spectrum.typical * math.sqrt(curvature)
         self.denoiser = denoiser(problem, c, _RHO * curvature, kappa, x)
-        self.dual = DualUpdate(backend, c / A.model.response(), weights, self._r, start.p)
+        self._x, self._trusted = backend.copy(x, backend.empty(A.in_shape)), A.model.trusted()
+        self._At_p, self._d = backend.empty(A.in_shape), backend.empty(A.in_shape)
+        self.best, self.steps = BestIterate(problem, kappa, x, self._r), 0
+        gains, weights = c / A.model.response(), problem.weighting and problem.weighting.weights
+        self.dual = DualUpdate(backend, gains, weights, self._r, start.p, self._scratch)
 
-    def _start_at(self, x: Array, b: Array) -> Array:
-        """A copy of x within the bounds, whose residual is left in `_r`."""
-        backend, box = self._backend, self._problem.box
-        x = backend.copy(x, backend.empty(self._A.in_shape))
-        x = box.clip(x, x) if box else x
-        self._r = backend.axpby(1, b, -1, self._A.forward(x, self._r), self._r)
-        return x
+    def _first_x(self, x0: Array | None) -> tuple[Array, float]:
+        """Within the bounds, with its residual left in `_r`. And the size of the weighted A."""
+        problem, backend, A = self._problem, self._backend, self._A
+        assert A.model is not None
+        b, weights = problem.unweighted_data()
+        A_size = A.model.typical * typical_root(backend, b, weights)
+
+        def placed(x: Array) -> Array:
+            x = backend.copy(x, backend.empty(A.in_shape))
+            x = problem.box.clip(x, x) if problem.box else x
+            self._r = backend.axpby(1, b, -1, A.forward(x, self._r), self._r)
+            return x
+
+        x = None if x0 is None else placed(x0)
+        if x is None or problem.discards(x, problem.weighted(self._r, backend.empty(b.shape))):
+            x = placed(A.model.guess(b, weights))
+        return x, A_size
 
     def step(self) -> None:
         backend, A, axpby = self._backend, self._A, self._backend.axpby
@@ -84,7 +93,7 @@ class ChambollePock:
         alpha = 1 + (_ALPHA - 1) * min(1, _FADES_FROM / self.steps) if self.steps else 1
         self._x = axpby(1, self._x, alpha, d, self._x)
         self._r = axpby(1, self._r, -1, Ad, self._r)
-        self.best.approach(x_hat, self._r)
+        self.best.approach(x_hat, self._r, self._scratch)
         self.dual.advance(self._r, Ad, alpha)
         self._r = axpby(1, self._r, 1 - alpha, Ad, self._r)
         self.steps += 1
@@ -107,14 +116,13 @@ class ChambollePock:
         """At `best`, and valid until the next call of any method."""
         return self._problem.A.adjoint(self.best.r, self._At_p)
 
-    def y_and_z(self) -> tuple[Array, Array]:
-        return self.best.y_and_z() if self.best.is_relaxed else self.denoiser.y_and_z(0)
-
     def subgradients(self) -> list[Array]:
         return [self.denoiser.y_and_z(term)[1] for term in range(len(self.denoiser.terms))]
 
 
-def chambolle_pock(problem: Problem, start: WarmStart, kappa: float, by_distance: bool) -> States:
+def chambolle_pock(
+    problem: Problem, start: WarmStart, kappa: float, by_distance: bool, is_last: bool = False
+) -> States:
     """x settles quickly, but the optimality conditions are met slowly. So a run that is judged
     `by_distance` should end here, and any other goes on to the next stage once x has settled."""
     run = ChambollePock(problem, start, kappa)
@@ -127,9 +135,11 @@ def chambolle_pock(problem: Problem, start: WarmStart, kappa: float, by_distance
         return as_record(best.objective(), error) if by_distance else {"error": error}
 
     record = estimate()
-    while run.steps < _MOST_STEPS:
+    while is_last or run.steps < _MOST_STEPS:
         if checked is None:
-            yield State(lambda: best.x, run.steps, record.copy, run.y_and_z, p=run.dual.p, rho=rho)
+            yield State(
+                lambda: best.x, run.steps, record.copy, _y_and_z(run), p=run.dual.p, rho=rho
+            )
         elif float(record["error"]) > _SETTLED:  # and so not converged, unless it began so
             yield replace(checked, inner_iterations=run.steps, due=not run.steps, rho=rho)
         else:
@@ -140,13 +150,18 @@ def chambolle_pock(problem: Problem, start: WarmStart, kappa: float, by_distance
     return WarmStart(best.x, run.steps, *run.subgradients())._replace(rho=balanced_weight(problem))
 
 
+def _y_and_z(run: ChambollePock) -> Callable[[], tuple[Array, Array]]:
+    """It holds no more of the workspace than it needs, so that they can take the rest's place."""
+    return run.best.y_and_z if run.best.is_relaxed else partial(run.denoiser.y_and_z, 0)
+
+
 def _with_optimality_conditions(problem: Problem, run: ChambollePock, kappa: float) -> State:
     best = run.best
     criterion = RelaxedCriterion(problem, kappa) if best.is_relaxed else UnrelaxedCriterion(problem)
 
     def measure() -> Record:
         if isinstance(criterion, RelaxedCriterion):
-            return criterion.measure(best.x, best.r, best.Lx, run.At_r())
+            return criterion.measure(best.x, best.r, best.prior.Lx(best.x), run.At_r())
         pairs = zip(run.denoiser.terms, run.subgradients(), strict=True)
         splittings = [Splitting(term, best.x, z) for term, z in pairs]
         return criterion.measure(best.x, best.r, run.At_r(), splittings)
@@ -154,5 +169,5 @@ def _with_optimality_conditions(problem: Problem, run: ChambollePock, kappa: flo
     def confirm(record: Record, tol: float) -> tuple[Record, Array]:
         return criterion.confirm(record, tol, best.x)
 
-    y_and_z = criterion.y_and_z if isinstance(criterion, RelaxedCriterion) else run.y_and_z
+    y_and_z = criterion.y_and_z if isinstance(criterion, RelaxedCriterion) else _y_and_z(run)
     return State(lambda: best.x, 0, measure, y_and_z, confirm=confirm)

@@ -46,7 +46,7 @@ class Denoiser:
 
     def run(self, At_p: Array, anchor: Array, steps: int) -> Array:
         """An approximation that is exactly within the bounds, and valid until the next call.
-        `At_p` may be overwritten."""
+        `At_p` may be overwritten, or hold the result."""
         x_step, bounds = self._x_step, self._splittings[1:]
         x_step.target = self._backend.axpby(1, At_p, x_step.curvature, anchor, x_step.target)
         for _ in range(steps):
@@ -87,13 +87,12 @@ class FusedDenoiser:
             bounds=(box.low, box.high) if box else None,
         )
         self._steps = backend.denoising_steps(gains, x.shape, constants)
-        self._feasible = backend.empty(x.shape) if box else None
 
     def run(self, At_p: Array, anchor: Array, steps: int) -> Array:
         self._x, self._states = self._steps(At_p, anchor, self._x, self._states, steps)
-        if self._feasible is None:
+        if len(self.terms) == 1:
             return self._x
-        target = self._backend.axpby(1, self._states[1], OVER_RELAXATION, self._x, self._feasible)
+        target = self._backend.axpby(1, self._states[1], OVER_RELAXATION, self._x, At_p)
         return self.terms[1].reg.prox(target, 1, target)
 
     def y_and_z(self, term: int) -> tuple[Array, Array]:

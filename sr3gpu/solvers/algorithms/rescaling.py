@@ -1,13 +1,11 @@
 """Column equilibration, for L = I: the same problem in the units that make A's columns alike."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 from sr3gpu._types import Array
 from sr3gpu.solvers.problem import Problem
-from sr3gpu.solvers.stages import Record, State, WarmStart
-
-NamedStates = Iterator[tuple[str, State]]
+from sr3gpu.solvers.stages import NamedStates, Record, State, WarmStart
 
 
 def equilibrated(

@@ -48,7 +48,7 @@ def least_squares(
     if loss and (curvatures := loss.curvatures_at(backend, b, kind.image)) is not None:
         weights = curvatures if weights is None else curvatures * weights
     if weights is not None:
-        weighting = Weighting(bound, roots := xp.sqrt(weights))
+        weighting = Weighting(bound, weights, roots := xp.sqrt(weights))
         bound, b = bound.with_rows_scaled(roots), roots * b
     _check_scale(backend, float(xp.max(xp.abs(b))), data_name)
     if x0 is not None:

@@ -25,7 +25,8 @@ class Weighting:
     """What was folded into a weighted problem's A."""
 
     plain: BoundOperator
-    roots: Array  # of the weights
+    weights: Array
+    roots: Array
 
 
 class Form(NamedTuple):
@@ -71,7 +72,7 @@ class LeastSquares:
             return self.b, None
         roots = self.weighting.roots
         divisors = self.backend.xp.where(roots > 0, roots, self.backend.scalar(1))
-        return self.b / divisors, roots * roots
+        return self.b / divisors, self.weighting.weights
 
     @cached_property
     def b_norm(self) -> Scalar:
@@ -195,8 +196,14 @@ class Problem(LeastSquares):
         """R(v) − R(0), for a v with every entry as large as those of Lx can be expected to get."""
         if self.reg.constraint:
             return 0.0
+        size = self.size_of_x * self.L_spectrum.typical
+        if self.reg.clamp:  # a sum of norms, for which no such v need be made
+            radius, members, weights = self.reg.clamp(1)
+            groups = math.prod(self.L.out_shape) // members
+            total = groups if weights is None else float(self.backend.abs_sum(weights))
+            return radius * total * math.sqrt(members) * size
         zero, value = self.backend.zeros(self.L.out_shape), self.reg.value
-        return max(float(value(zero + self.size_of_x * self.L_spectrum.typical) - value(zero)), 0.0)
+        return max(float(value(zero + size) - value(zero)), 0.0)
 
     @property
     def reg_curvature(self) -> float:

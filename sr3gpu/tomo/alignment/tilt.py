@@ -73,9 +73,34 @@ def _by_centers(
         with contextlib.suppress(CenterError):
             seen = sample.weights[:, place].any(axis=1, keepdims=True)
             centers[index] = find_center(sample.stack[:, place] * seen, geometry.rectified())
-    if not (line := _fitted_line(np.array([*centers]), np.array([*centers.values()]))):
-        return geometry
+    places, found = np.array([*centers]), np.array([*centers.values()])
+    if not (line := _fitted_line(places, found)):
+        return _as_calibrated(scan, geometry, places, found)
     return geometry.changed(slope=line[0], center=line[1] + line[0] * geometry.pivot)
+
+
+def _as_calibrated(
+    scan: Scan, geometry: PlanarGeometry, rows: np.ndarray, centers: np.ndarray
+) -> PlanarGeometry:
+    """With the roll in the scanner's file, unless the centres lie nearer a line with none, as when
+    the scanner has turned the frames itself, or with the opposite one."""
+    if not scan.roll:
+        return geometry
+    stated = math.tan(math.radians(scan.roll))
+    if len(rows) < _FEWEST_ROWS:
+        return geometry.changed(slope=stated)
+
+    def at_pivot(slope: float) -> np.ndarray:
+        return centers - slope * (rows - geometry.pivot)
+
+    slope = min(
+        [stated, 0, -stated], key=lambda s: np.abs(at_pivot(s) - np.median(at_pivot(s))).sum()
+    )
+    return (
+        geometry.changed(slope=slope, center=float(np.median(at_pivot(slope))))
+        if slope
+        else geometry
+    )
 
 
 def _opposite_frames(

@@ -72,3 +72,11 @@ class Trial:
         misfit = float(np.average((data - predicted) ** 2, weights=weights))
         scale = A.geometry.pitch / geometry.pitch
         return Attempt(data, weights, predicted, scale, misfit, self._noise)
+
+
+def rough_misfit(level: Level) -> float:
+    """The sum of squares that such a reconstruction of a small volume leaves."""
+    problem = TotalVariation(level.projector, None)
+    prior = Prior(_SMOOTHING * problem.strong_lam(*level.data), row_spacing=1.0)
+    x = problem.solve(*level.data, prior, _BRIEFLY).x
+    return float(np.sum(level.weighted(problem.project(x) - level.sinogram) ** 2))

@@ -6,29 +6,34 @@ import math
 import numpy as np
 
 from sr3gpu import _checks
-from sr3gpu.tomo.geometry import FanBeam, is_full_turn
+from sr3gpu.tomo.geometry import is_full_turn
 from sr3gpu.tomo.io import Scan
 
-_STEEP_CONE = math.radians(2)  # at which a fan-beam slice is visibly wrong at any size
-_MOST_SMEAR = 2  # rows that a ray may climb between the axis and the edge of the field
+_MOST_SMEAR = 1  # rows that a ray may climb between the axis and the edge of the field
 _VIEWS, _BLOCKS = 5, 16  # that are looked at, and along each side of them
 _OCCUPIED = 0.05  # of the thickest block
 
 
-def warn_of_the_setup(scan: Scan, rows: range) -> None:
-    _warn_of_a_cone(scan, rows)
+def warn_of_the_setup(scan: Scan, rows: range | None) -> None:
+    """`rows` are those that are each solved as a slice, if any are."""
+    if rows:
+        _warn_of_a_cone(scan, rows)
     with contextlib.suppress(ValueError):  # a damaged row is reported when its turn comes
         _warn_of_a_side_mount(scan)
 
 
 def _warn_of_a_cone(scan: Scan, rows: range) -> None:
-    angle, geometry = scan.cone_angle(rows), scan.geometry()
-    smear = math.tan(angle) * geometry.detectors / 2
-    if isinstance(geometry, FanBeam) and (angle > _STEEP_CONE or smear > _MOST_SMEAR):
+    if scan.laminography:
+        _checks.warn(
+            f"the axis leans by {scan.laminography:g}°, but each row is solved as a slice, which "
+            "is wrong: drop `cone='off'`"
+        )
+    elif (smear := scan.smear(rows)) > _MOST_SMEAR:
+        angle = scan.cone_angle(rows)
         _checks.warn(
             f"rows {rows.start}:{rows.stop} reach a cone angle of {math.degrees(angle):.1f}°, but "
             f"each is solved as a flat fan, which blurs the edge of the field over {2 * smear:.0f} "
-            "rows: choose `rows` near the middle of the detector"
+            "rows: choose `rows` near the middle of the detector, or drop `cone='off'`"
         )
 
 

@@ -11,6 +11,7 @@ from sr3gpu.solvers.stages import WarmStart
 from sr3gpu.tomo import representative
 from sr3gpu.tomo.choosing.lam import LamCurve, choose_lam, nonnegativity_helps
 from sr3gpu.tomo.choosing.priors import Support, choose_prior
+from sr3gpu.tomo.geometry import Grid, VectorGeometry
 from sr3gpu.tomo.tv.levels import Level
 from sr3gpu.tomo.tv.problem import COLD, Prior
 
@@ -42,10 +43,12 @@ class Sample(Protocol):
     """The part of a scan that trials are run on."""
 
     slices: int  # in the whole
+    crosses_slices: bool
 
     @property
     def typical(self) -> list[Level]:
-        """Up to three representative slices, with the most typical first."""
+        """Up to three representative slices, with the most typical first. If rays cross slices,
+        it is one thin volume."""
 
     def neighbours(self) -> Level:
         """A few consecutive slices around that one."""
@@ -80,6 +83,9 @@ def choose(
     `can_join` says whether memory allows slices to be solved together, at such a λ.
     """
     rule, across, edges, row_spacing, bounds, may_bound = options
+    joined = None
+    if sample.crosses_slices:  # they are solved together anyway, so λ is chosen in 3-D at once
+        joined, across = None if across == "off" else row_spacing, "off"
     # Held-out views decide on a prior only if they choose λ too.
     if sample.slices == 1 or (across == "auto" and rule != "auto"):
         across = "off"
@@ -88,8 +94,8 @@ def choose(
 
     curve, start, support = None, COLD, Support()
     if isinstance(rule, str):
-        curve, start = _median_lam(sample.typical, rule, bounds)
-        if may_bound and nonnegativity_helps(sample.typical[0], curve.lam):
+        curve, start = _median_lam(sample.typical, rule, bounds, joined)
+        if may_bound and nonnegativity_helps(sample.typical[0], curve):
             bounds = NONNEGATIVE
         how = "cross-validation" if rule == "auto" else "the Pareto corner"
         say(f"λ = {curve.lam:.3g}{', with x ≥ 0' * (bounds is NONNEGATIVE)} (by {how}).")
@@ -100,7 +106,7 @@ def choose(
     def trial() -> tuple[Level, WarmStart]:
         return (sample.typical[0], start) if across == "off" else (sample.neighbours(), COLD)
 
-    prior = Prior(lam, None if across == "off" else row_spacing, edges == "sharp")
+    prior = Prior(lam, joined if across == "off" else row_spacing, edges == "sharp")
     if curve:
         prior, support = choose_prior(curve, across, edges, row_spacing, bounds, trial)
     _announce(prior, support, say)
@@ -110,10 +116,10 @@ def choose(
 
 
 def _median_lam(
-    slices: list[Level], rule: str, bounds: tuple[Any, Any] | None
+    slices: list[Level], rule: str, bounds: tuple[Any, Any] | None, row_spacing: float | None
 ) -> tuple[LamCurve, WarmStart]:
     if len(slices) == 1:
-        return choose_lam(slices[0], rule, bounds)
+        return choose_lam(slices[0], rule, bounds, row_spacing)
     curves = [choose_lam(level, rule, bounds)[0] for level in slices]
     return sorted(curves, key=lambda curve: curve.lam)[len(curves) // 2], COLD
 
@@ -135,10 +141,14 @@ class ArraySample:
 
     def __init__(self, whole: Level) -> None:
         self._whole, self.slices = whole, math.prod(whole.projector.in_shape[:-2])
+        self.crosses_slices = whole.projector.geometry.crosses_slices
 
     @cached_property
     def typical(self) -> list[Level]:
-        whole = self._whole
+        whole, geometry = self._whole, self._whole.projector.geometry
+        if isinstance(geometry, VectorGeometry):
+            grid = whole.projector.grid
+            return [whole.around(trial_slices(geometry, grid, self._scores, range(self.slices)))]
         return [whole] if whole.sinogram.ndim == 2 else list(map(whole.slices, self._indices))
 
     def neighbours(self) -> Level:
@@ -146,7 +156,21 @@ class ArraySample:
 
     @cached_property
     def _indices(self) -> list[int]:
+        return representative.typical_rows(self._scores)
+
+    @cached_property
+    def _scores(self) -> dict[int, float]:
         stack = self._whole.sinogram
-        views, rows = representative.probes(stack.shape[0], range(self.slices))
+        views, rows = representative.probes(stack.shape[0], range(stack.shape[1]))
         scores = representative.structure(to_host(stack[views, :: rows.step, :]))
-        return representative.typical_rows(dict(zip(rows, scores, strict=True)))
+        return dict(zip(rows, scores, strict=True))
+
+
+def trial_slices(
+    geometry: VectorGeometry, grid: Grid, scores: dict[int, float], slices: range
+) -> range:
+    """A few of those slices, given the `structure` of some rows. They have the object in them,
+    and are as near the source's level as may be, where rays cross the fewest others."""
+    row = representative.nearest(scores, geometry.level_row())
+    seen = geometry.slices_for(range(row, row + 1), grid)
+    return representative.around((seen.start + seen.stop) // 2, slices)

@@ -71,7 +71,9 @@ class Split:
         if start.p is None:
             return start
         p = _views(start.p, np.maximum(np.cumsum(self._is_seen) - 1, 0))
-        return WarmStart(start.x, p=p * backend_for(p).from_host(self._is_seen[:, None]))
+        return WarmStart(
+            start.x, p=p * backend_for(p).from_host(self._is_seen.reshape(-1, *[1] * (p.ndim - 1)))
+        )
 
     def start_for_seen_views(self, start: WarmStart) -> WarmStart:
         if start.p is None:
@@ -87,14 +89,17 @@ def _views(data: Array, numbers: np.ndarray) -> Array:
 class HeldOut:
     """Scores one λ after another, each from the best image so far."""
 
-    def __init__(self, level: Level, bounds: tuple[Any, Any] | None) -> None:
+    def __init__(
+        self, level: Level, bounds: tuple[Any, Any] | None, row_spacing: float | None = None
+    ) -> None:
         self.split = split = Split(level)
+        self.row_spacing = row_spacing
         self._problem, self._driver = TotalVariation(split.seen.projector, bounds), split.driver
         self._least_error, self._best_lam, self._best = math.inf, 1.0, COLD
 
     def __call__(self, lam: float) -> Score:
         split, start = self.split, self._start(lam)
-        prior = Prior(split.share * lam)
+        prior = Prior(split.share * lam, self.row_spacing)
         result = self._problem.solve(*split.seen.data, prior, self._driver, start=start)
         self._driver = replace(self._driver, max_iter=_LATER_STEPS)
         score = split.score(result)

@@ -48,26 +48,30 @@ class LamCurve:
     errors: np.ndarray
     variations: np.ndarray
     increase: float = field(default=1.0, repr=False)  # of `lam` over what held-out views would have
+    row_spacing: float | None = field(default=None, repr=False)  # as in the trials' `Prior`
 
 
 def choose_lam(
-    level: Level, rule: str, bounds: tuple[Any, Any] | None
+    level: Level, rule: str, bounds: tuple[Any, Any] | None, row_spacing: float | None = None
 ) -> tuple[LamCurve, WarmStart]:
     """The choice, and what its trials leave for the solve to start from."""
     if len(level.projector.geometry.angles) < 3:
         raise ValueError("lam cannot be chosen from fewer than 3 views: give it")
     if rule == "pareto":
-        return _pareto_corner(level, bounds), COLD
-    held_out = HeldOut(level, bounds)
+        return _pareto_corner(level, bounds, row_spacing), COLD
+    held_out = HeldOut(level, bounds, row_spacing)
     curve = _cross_validate(level, held_out)
     return curve, held_out.start_for_all_views(curve.lam)
 
 
-def nonnegativity_helps(level: Level, lam: float) -> bool:
+def nonnegativity_helps(level: Level, curve: LamCurve) -> bool:
     """Whether x ≥ 0 predicts the held-out views as well. Phase fringes can prevent it."""
     coarse, fine = _coarse(level), level.no_wider_than(_SHOWS_FRINGES)
-    for trial in [coarse] + [fine] * (fine.sinogram.shape[1] > coarse.sinogram.shape[1]):
-        free, bounded = (HeldOut(trial, bounds)(lam).misfit for bounds in (None, (0, None)))
+    for trial in [coarse] + [fine] * (fine.sinogram.shape[-1] > coarse.sinogram.shape[-1]):
+        free, bounded = (
+            HeldOut(trial, bounds, curve.row_spacing)(curve.lam).misfit
+            for bounds in (None, (0, None))
+        )
         if abs(bounded - free) > _A_TIE * free:
             break
     return bounded <= free
@@ -102,7 +106,9 @@ def _cross_validate(level: Level, held_out: HeldOut) -> LamCurve:
     rungs = np.array(sorted(scores))
     errors, variations = np.array([(scores[k].error, scores[k].variation) for k in rungs]).T
     lam, increase = guess * _RATIO**best, _RATIO ** (best - unraised)
-    return LamCurve("auto", lam, guess * _RATIO**rungs, errors, variations, increase)
+    return LamCurve(
+        "auto", lam, guess * _RATIO**rungs, errors, variations, increase, held_out.row_spacing
+    )
 
 
 def _increase_against_bias(score: Score, lam: float, A: Projector) -> float:
@@ -113,10 +119,10 @@ def _increase_against_bias(score: Score, lam: float, A: Projector) -> float:
     """
     views = len(A.geometry.angles)
     # Views share less of that error as they move apart, though it does as much harm.
-    apart = math.sqrt(min(max(max(A.in_shape) / views, 1), 2))
+    apart = math.sqrt(min(max(max(A.in_shape[-2:]) / views, 1), 2))
     needed = _AGAINST_BIAS * _column_norm(A) * views * apart * score.bias / lam
     # λ itself leaves a misfit that views share, which would ask for about as much again.
-    resolved = min(max(max(A.in_shape) / _TOO_COARSE - 1, 0), 1)
+    resolved = min(max(max(A.in_shape[-2:]) / _TOO_COARSE - 1, 0), 1)
     increase = max(needed**2 - 1, 1) ** (resolved * _HIDDEN / 2)
     by_pixels = _MOST_BIAS * _column_norm(A) ** 2 * views * score.contrast / lam
     return float(min(increase, max(by_pixels, _AGAINST_FLAWS)))
@@ -132,19 +138,21 @@ def _noise(level: Level) -> float:
     views = len(level.projector.geometry.angles)
     data, roots = level.views(np.arange(0, views, max(1, views // _NOISE_VIEWS))).on_host()
     differences = np.diff(data, 3) / math.sqrt(1 + 9 + 9 + 1)
-    weakest = np.minimum.reduce([roots[:, k : k + differences.shape[1]] for k in range(4)])
+    weakest = np.minimum.reduce([roots[..., k : k + differences.shape[-1]] for k in range(4)])
     least = _LEAST_NOISE * math.sqrt(np.mean((roots * data) ** 2))
     sizes = np.abs(weakest * differences)[weakest > 0]
     noise = max(spread(sizes), least)
     return noise * math.sqrt(np.mean(roots**2))
 
 
-def _pareto_corner(level: Level, bounds: tuple[Any, Any] | None) -> LamCurve:
+def _pareto_corner(
+    level: Level, bounds: tuple[Any, Any] | None, row_spacing: float | None
+) -> LamCurve:
     level, backend = _coarse(level), backend_for(level.sinogram)
     problem, data = TotalVariation(level.projector, uniform_bounds(bounds)), level.data
     lams, image, points = 4 * problem.strong_lam(*data) / 2.0 ** np.arange(_MOST_TRIALS), None, []
     for lam in lams:
-        result = problem.solve(*data, Prior(lam), _BRIEFLY, start=WarmStart(image))
+        result = problem.solve(*data, Prior(lam, row_spacing), _BRIEFLY, start=WarmStart(image))
         image = result.x
         misfit = backend.norm(level.weighted(level.projector @ image - level.sinogram))
         points.append((float(L21(1)(result.y)), float(misfit)))
@@ -152,9 +160,10 @@ def _pareto_corner(level: Level, bounds: tuple[Any, Any] | None) -> LamCurve:
     if not phi.all() or (corner := corner_of(tau, phi, -lams / phi)) is None:
         raise ValueError("the Pareto curve has no corner: give lam, or leave it automatic")
     errors = phi / float(backend.norm(level.weighted(level.sinogram)))
-    return LamCurve("pareto", float(lams[tau == corner][0]), lams[::-1], errors[::-1], tau[::-1])
+    lam = float(lams[tau == corner][0])
+    return LamCurve("pareto", lam, lams[::-1], errors[::-1], tau[::-1], row_spacing=row_spacing)
 
 
 def _coarse(level: Level) -> Level:
     """About 150 pixels across, or for a large image a quarter of its size, up to about 400."""
-    return level.no_wider_than(min(max(200, max(level.projector.in_shape) / 3), 560))
+    return level.no_wider_than(min(max(200, max(level.projector.in_shape[-2:]) / 3), 560))

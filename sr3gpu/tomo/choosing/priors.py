@@ -32,18 +32,19 @@ def choose_prior(
     bounds: tuple[Any, Any] | None,
     trial: Callable[[], tuple[Level, WarmStart]],
 ) -> tuple[Prior, Support]:
-    """From the λ that was chosen for one slice by itself.
+    """From the λ of the curve, which is for one slice by itself unless `across` is off.
 
     `trial` gives a few neighbouring slices, or one if they stay apart, and any start for them.
     """
     if curve.rule != "auto" or (across == "off" and edges != "auto"):
-        prior = Prior(curve.lam) if across == "off" else Prior(curve.lam / _USUAL_FALL, row_spacing)
+        prior = Prior(curve.lam, curve.row_spacing)
+        prior = prior if across == "off" else Prior(curve.lam / _USUAL_FALL, row_spacing)
         return prior.sharp() if edges == "sharp" else prior, {}
 
     level, start = trial()
     trials, slice_lam = _Trials(level, bounds), curve.lam / curve.increase
     start = trials.split.start_for_seen_views(start)
-    best = None if across == "on" else trials.run(Prior(slice_lam), start)
+    best = None if across == "on" else trials.run(Prior(slice_lam, curve.row_spacing), start)
     if across != "off":
         first = Prior(slice_lam / _USUAL_FALL, row_spacing)
         joined = trials.at_best_lam(first, best.solution if best else start)

@@ -17,6 +17,10 @@ class Grid(NamedTuple):
     pixel_size: float
 
 
+def overlap(first: range, second: range) -> range:
+    return range(max(first.start, second.start), min(first.stop, second.stop))
+
+
 class Geometry(ABC):
     """Where the rays are. A slice belongs to the volume and a row to the detector, and only the
     geometry knows which go together.
@@ -24,10 +28,12 @@ class Geometry(ABC):
     Attributes:
         angles: Of each view about the axis, in radians.
         detectors: The number of detector columns.
+        crosses_slices: Whether rays do, so that no slice can be solved by itself.
     """
 
     angles: np.ndarray
     detectors: int
+    crosses_slices = False
 
     @property
     @abstractmethod

@@ -31,6 +31,7 @@ class VectorGeometry(Geometry):
         parallel: The first vector is the rays' direction instead.
     """
 
+    crosses_slices = True
     aspect = 1.0  # of the voxels: a slice's thickness over a pixel's size
 
     def __init__(self, vectors: Array, detector: Shape, parallel: bool = False) -> None:
@@ -109,11 +110,16 @@ class VectorGeometry(Geometry):
         return (max(1, round(height / pixel_size / self.aspect)), *shape)[-3:]
 
     def heights(self) -> np.ndarray:
-        """For each view, the z at which the axis falls on the middle row, if it crosses the rows."""
+        """For each view, the z at which the axis falls on the middle row, or 0 if it is level."""
         _, up, depth = self._forms().swapaxes(0, 1)
         constant, *_, per_z = (up - (self.rows - 1) / 2 * depth).T
         crosses = np.abs(per_z) > np.linalg.norm(up[:, 1:], axis=1) / 2
         return np.where(crosses, -constant / np.where(crosses, per_z, 1), 0)
+
+    def level_row(self) -> float:
+        """The row whose rays climb least."""
+        _, v, beam = self._frames()[:, 2].T
+        return (self.rows - 1) / 2 - float(np.median(beam / np.where(v == 0, np.inf, v)))
 
     def _with(self, vectors: np.ndarray, **attributes: object) -> "VectorGeometry":
         """With none of the attributes of a subclass, which may no longer hold."""
@@ -138,17 +144,20 @@ class VectorGeometry(Geometry):
 
     def about_slices(self, slices: range, grid: Grid) -> "VectorGeometry":
         """That of those slices as a volume by themselves. They may lie beyond the grid's."""
-        return self.raised(self._z(np.mean([slices.start, slices.stop]), grid))
+        return self.raised(float(self._z((slices.start + slices.stop) / 2, grid)))
 
     def of_slices(self, slices: range, grid: Grid) -> "VectorGeometry":
         return self.of_rows(self.rows_for(slices, grid)).about_slices(slices, grid)
 
+    def binned(self, height: int, width: int) -> "VectorGeometry":
+        """The rows and columns that are left over are dropped."""
+        source, middle, u, v = self._parts
+        middle = middle - (self.detectors % width * u + self.rows % height * v) / 2
+        sizes = {"rows": self.rows // height, "detectors": self.detectors // width}
+        return self._with(np.hstack([source, middle, width * u, height * v]), **sizes)
+
     def halved(self) -> "VectorGeometry":
-        """An odd row or column is dropped, and a single row stays."""
-        (source, middle, u, v), height = self._parts, min(2, self.rows)
-        middle = middle - (self.detectors % 2 * u + self.rows % height * v) / 2
-        sizes = {"rows": self.rows // height, "detectors": self.detectors // 2}
-        return self._with(np.hstack([source, middle, 2 * u, height * v]), **sizes)
+        return self.binned(min(2, self.rows), 2)
 
     def halved_shape(self, shape: Shape) -> Shape:
         return tuple((n + 1) // 2 for n in shape)
@@ -156,6 +165,11 @@ class VectorGeometry(Geometry):
     def _z(self, face: float | np.ndarray, grid: Grid) -> np.ndarray:
         """The height of a slice's lower face."""
         return (np.asarray(face) - grid.shape[0] / 2) * self.aspect * grid.pixel_size
+
+    def rows_at(self, face: float | np.ndarray, grid: Grid) -> np.ndarray:
+        """Where in each view the axis falls, at the lower face of that slice."""
+        (_, up, depth), z = self._forms().swapaxes(0, 1), self._z(face, grid)
+        return (up[:, 0] + z * up[:, 3]) / (depth[:, 0] + z * depth[:, 3])
 
     def _around(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
         """The forms up and depth, (view, point, 2), on the rim of the cylinder that the grid holds:
@@ -203,9 +217,7 @@ class VectorGeometry(Geometry):
 
     def field_of_view(self, grid: Grid) -> np.ndarray:
         """The disc of the `middle_row`, in the slices that the axis shows on the detector."""
-        _, up, depth = self._forms().swapaxes(0, 1)
-        z = self._z(np.arange(grid.shape[0]) + 0.5, grid)[:, None]
-        rows = (up[:, 0] + z * up[:, 3]) / (depth[:, 0] + z * depth[:, 3])
+        rows = self.rows_at(np.arange(grid.shape[0])[:, None] + 0.5, grid)
         counts = np.count_nonzero(np.abs(rows - (self.rows - 1) / 2) < self.rows / 2, axis=1)
         return (2 * counts >= counts.max())[:, None, None] & self.middle_row().field_of_view(grid)
 

@@ -7,10 +7,20 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import overload
 
 import numpy as np
 
-from sr3gpu.tomo.geometry import MOST_TURNS, FanBeam, ParallelBeam, PlanarGeometry
+from sr3gpu.tomo.geometry import (
+    MOST_TURNS,
+    ConeBeam,
+    FanBeam,
+    Geometry,
+    ParallelBeam,
+    PlanarGeometry,
+    VectorGeometry,
+)
+from sr3gpu.tomo.geometry.vectors import circular_vectors
 from sr3gpu.tomo.io import flats, values
 from sr3gpu.tomo.io.contents import Contents
 from sr3gpu.tomo.io.flats import Exposure
@@ -39,26 +49,56 @@ class Scan:
         self.files, self.unit = contents.files, contents.unit
         self.shape, self.dtype = frames.shape, frames.dtype
         self.rows_per_chunk = frames.rows_per_chunk
+        self.shifts, self.roll, self.laminography = (
+            contents.shifts,
+            contents.roll,
+            contents.laminography,
+        )
+        self.has_vectors, self.has_center = (
+            contents.vectors is not None,
+            contents.center is not None,
+        )
 
     def __repr__(self) -> str:
         return f"<Scan {self.name}: {self._contents.format}, {self.shape}>"
 
-    def geometry(self, center: float | None = None, views: slice = slice(None)) -> PlanarGeometry:
-        """The parallel or fan beam that the file describes."""
-        found = self._contents
+    @overload
+    def geometry(self, center: float | None = ..., views: slice = ...) -> PlanarGeometry: ...
+
+    @overload
+    def geometry(
+        self, center: float | None = ..., views: slice = ..., *, cone: bool
+    ) -> Geometry: ...
+
+    def geometry(
+        self, center: float | None = None, views: slice = slice(None), *, cone: bool = False
+    ) -> Geometry:
+        """The parallel or fan beam of one row, as the file describes it.
+
+        With `cone`, that of the whole detector: a `ConeBeam`, or for any other orbit a
+        `VectorGeometry`.
+        """
+        found, shifts = self._contents, None if self.shifts is None else self.shifts[views]
         if self.angles is None:
             raise ScanError(
                 f"{self.path or self.name} has no angles: give them, as in `angles='0:180'` or "
                 "`angles=FILE`"
             )
+        if found.vectors is not None:
+            if center is not None:
+                raise ValueError("`vectors` say where the axis is: drop `center`")
+            given = VectorGeometry(found.vectors[views], self.shape[1:])
+            return given if cone else given.middle_row()
         angles, spacing = self.angles[views], found.spacing or 1.0
         if np.ptp(angles) > MOST_TURNS * math.tau:  # their unit is known, so that is no mistake
             angles = angles % math.tau
-        if found.source_origin is None or found.source_detector is None:
-            return ParallelBeam(angles, self.shape[2], center, spacing)
-        return FanBeam(
-            angles, self.shape[2], found.source_origin, found.source_detector, center, spacing
-        )
+        across, along = (None, None) if shifts is None else shifts.T
+        center = found.center if center is None else center
+        row: PlanarGeometry = ParallelBeam(angles, self.shape[2], center, spacing, shifts=across)
+        if found.source_origin is not None and found.source_detector is not None:
+            distances = found.source_origin, found.source_detector
+            row = FanBeam(angles, self.shape[2], *distances, center, spacing, shifts=across)
+        return self.cone(row.changed(vertical_shifts=along)) if cone else row
 
     def read(
         self, rows: slice = slice(None), views: slice = slice(None)
@@ -110,27 +150,73 @@ class Scan:
     def binned(self, factor: int) -> "Scan":
         if factor == 1:
             return self
-        found = self._contents
+        found, (_, rows, columns) = self._contents, self.shape
+        height, vectors = min(factor, rows), found.vectors
+        if vectors is not None:
+            vectors = VectorGeometry(vectors, (rows, columns)).binned(height, factor).vectors
         binned = replace(
             found.with_frames(lambda frames: Binned(frames, factor)),
             spacing=factor * (found.spacing or 1),
-            aspect=found.aspect * min(factor, self.shape[1]) / factor,
-            optical_row=None
-            if found.optical_row is None
-            else (found.optical_row + 0.5) / factor - 0.5,
+            aspect=found.aspect * height / factor,
+            optical_row=(self.level_row + 0.5) / height - 0.5,
+            center=None if found.center is None else (found.center + 0.5) / factor - 0.5,
+            shifts=None if found.shifts is None else found.shifts / [factor, height],
+            vectors=vectors,
         )
         scan = Scan(self.path, binned, self.angles, self._robust)
         vars(scan)["_open_beam"] = self._open_beam  # as the means are no longer integers
         return scan
+
+    def cone(self, row: PlanarGeometry) -> VectorGeometry:
+        """The whole detector's geometry, where each row has this one, shifts and all."""
+        found, (_, rows, columns) = self._contents, self.shape
+        if found.vectors is not None:
+            return VectorGeometry(found.vectors, (rows, columns))
+        along = np.zeros(len(row.angles)) if row.vertical_shifts is None else row.vertical_shifts
+        row_spacing = found.aspect * row.spacing
+        if found.laminography:
+            lean, is_parallel = math.radians(found.laminography), not isinstance(row, FanBeam)
+            vectors = circular_vectors(row, rows, self.level_row + along, row_spacing, lean)
+            return VectorGeometry(vectors, (rows, columns), is_parallel).changed(angles=row.angles)
+        if not isinstance(row, FanBeam):
+            raise ScanError(
+                f"a cone needs its distances, and {self.path or self.name} gives none: give "
+                "`source_origin` and `source_detector`"
+            )
+        shifts = np.c_[row.centers - row.center, along]
+        return ConeBeam(
+            *(row.angles, (rows, columns), row.source_origin, row.source_detector),
+            *(row.center, row.spacing),
+            center_row=self.level_row,
+            row_spacing=row_spacing,
+            shifts=shifts if shifts.any() else None,
+        )
+
+    @property
+    def level_row(self) -> float:
+        """That on which a cone's central ray falls."""
+        row = self._contents.optical_row
+        return (self.shape[1] - 1) / 2 if row is None else row
+
+    @cached_property
+    def slices(self) -> int:
+        """One for each row, and for each row's height by which the views move along the axis."""
+        if not self.has_vectors:
+            return self.shape[1]
+        given = self.cone(self.geometry())
+        return given.full_shape((1, 1), given.row_pitch)[0]
 
     def cone_angle(self, rows: range) -> float:
         """How steeply a fan's rays climb to the farthest of these rows, in radians."""
         found = self._contents
         if found.source_detector is None:
             return 0.0
-        middle = (self.shape[1] - 1) / 2 if found.optical_row is None else found.optical_row
-        height = max(abs(rows[0] - middle), abs(rows[-1] - middle)) * (found.spacing or 1)
-        return math.atan(found.aspect * height / found.source_detector)
+        height = max(abs(rows[0] - self.level_row), abs(rows[-1] - self.level_row))
+        return math.atan(found.aspect * height * (found.spacing or 1) / found.source_detector)
+
+    def smear(self, rows: range) -> float:
+        """The most rows that their rays climb between the axis and the edge of the field."""
+        return math.tan(self.cone_angle(rows)) * self.shape[2] / 2 / self._contents.aspect
 
     @property
     def values_are_guessed(self) -> bool:

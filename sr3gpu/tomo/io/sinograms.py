@@ -1,6 +1,7 @@
 """The sinograms of a planar geometry's slices, each read from the detector rows that it needs."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,10 @@ class StoredSinogram:
 class DamagedSinogram:
     index: int
     error: Exception
+
+
+Reader = Callable[[list[int]], list[StoredSinogram | DamagedSinogram]]
+"""From the numbers of some rows, as `read_sinograms` takes them."""
 
 
 def read_sinograms(

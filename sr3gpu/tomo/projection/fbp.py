@@ -45,6 +45,14 @@ def has_fbp(geometry: Geometry) -> bool:
     return not isinstance(geometry, VectorGeometry) or geometry.circle() is not None
 
 
+def require_fbp(geometry: Geometry) -> None:
+    if not has_fbp(geometry):
+        raise ValueError(
+            "filtered back-projection needs a source that circles the axis, and an upright "
+            "detector that faces it: for this orbit use `method='sr3'`"
+        )
+
+
 def prepared_fbp(backend: Backend, geometry: Geometry, grid: Grid) -> Callable[[Array], Array]:
     """`fbp` for one sinogram after another, unchecked."""
     geometry.check_grid(grid)
@@ -63,12 +71,10 @@ def _prepared_fdk(
 ) -> Callable[[Array], Array]:
     """Feldkamp, Davis and Kress (1984): the fan's filter on every row, times the cosine of each
     ray's climb. It takes the views in parts, since filtered rows are twice as wide."""
-    if (circle := geometry.circle()) is None:
-        raise ValueError(
-            "filtered back-projection needs a source that circles the axis and an upright detector "
-            "that faces it: for this orbit use `method='sr3'`"
-        )
-    (fan, heights), views = circle, len(geometry.angles)
+    require_fbp(geometry)
+    circle, views = geometry.circle(), len(geometry.angles)
+    assert circle is not None
+    fan, heights = circle
     fan_cosines = np.cos(fan.fan_angles(np.arange(fan.detectors)))
     tables = _ray_weights(fan)[:, None] / fan.pitch, heights[..., None], fan_cosines
     (weights, climbs, cosines), margin = map(backend.from_host, tables), _margin(fan)

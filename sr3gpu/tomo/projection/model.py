@@ -14,6 +14,7 @@ from sr3gpu.tomo.projection.fbp import has_fbp, prepared_fbp
 # Across a ray, Joseph's triangle has a half-width of 0.71 to 1 pixel, by the view.
 _TRIANGLE = 0.85
 _FAINT = 1e-2  # the share of the mean weight below which a datum is mostly filled in
+_LARGE, _PARTS = 2**20, 8  # entries of a stack, and the parts in which it is then filled in
 
 
 def projector_model(backend: Backend, geometry: Geometry, grid: Grid) -> Model:
@@ -28,10 +29,10 @@ def projector_model(backend: Backend, geometry: Geometry, grid: Grid) -> Model:
         unit *= min(gain, gain**2) * len(row.angles) / len(heights)
     prepared = cache(partial(prepared_fbp, backend, geometry, grid))
 
-    def guess(sinogram: Array, weights: Array | None) -> Array:
+    def guess(data: Array, weights: Array | None) -> Array:
         if not has_fbp(geometry):  # the first step is then much the same
             return backend.zeros(shape)
-        return prepared()(sinogram if weights is None else _filled(backend, sinogram, weights))
+        return prepared()(data if weights is None else _filled_in_parts(backend, data, weights))
 
     def trusted() -> Array:
         mask = backend.from_host(geometry.field_of_view(grid))
@@ -67,6 +68,16 @@ def _response(geometry: Geometry, side: int, pixel_size: float) -> np.ndarray:
     return pixel_size**2 * scale * side * np.sum(seen_by * blur, axis=0)
 
 
+def _filled_in_parts(backend: Backend, data: Array, weights: Array) -> Array:
+    """The workspace of `_filled` is several times its data."""
+    if data.ndim == 2 or math.prod(data.shape) < _LARGE:
+        return _filled(backend, data, weights)
+    step = -(-(rows := data.shape[1]) // _PARTS)
+    parts = (slice(first, min(first + step, rows)) for first in range(0, rows, step))
+    cuts = ([backend.contiguous(a[:, part, :]) for a in (data, weights)] for part in parts)
+    return backend.xp.concat([_filled(backend, *cut) for cut in cuts], axis=1)
+
+
 def _filled(backend: Backend, sinogram: Array, weights: Array) -> Array:
     """Data of little weight replaced by a weighted mean of its surroundings, however far off."""
     xp, shape = backend.xp, tuple(sinogram.shape)
@@ -74,7 +85,7 @@ def _filled(backend: Backend, sinogram: Array, weights: Array) -> Array:
     assert laplacian is not None
     lengths = tuple(map(backend.fast_length, shape))
     blur = backend.cosine_filter(xp.exp(-xp.sqrt(laplacian(lengths))), shape)
-    faint = _FAINT * xp.mean(weights)
+    faint = _FAINT * xp.mean(weights) + xp.finfo(backend.dtype).smallest_normal / _FAINT
     around = blur(weights * sinogram, backend.empty(shape)) / xp.maximum(
         blur(weights, backend.empty(shape)), _FAINT * faint
     )

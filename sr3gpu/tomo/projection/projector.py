@@ -8,7 +8,7 @@ from sr3gpu.backends import Backend
 from sr3gpu.operators import BoundOperator, Operator
 from sr3gpu.operators.linear import BuiltInOperator
 from sr3gpu.operators.symbols import impulse_symbol
-from sr3gpu.tomo.geometry import Geometry, PlanarGeometry, image_grid
+from sr3gpu.tomo.geometry import Geometry, image_grid
 from sr3gpu.tomo.projection.model import projector_model
 
 
@@ -58,7 +58,7 @@ class Projector(BuiltInOperator):
 
         def symbol(lengths: Shape) -> Array:
             """That of a stack of slices is one's, whatever the frequency across slices."""
-            if len(lengths) == 2 or not isinstance(self.geometry, PlanarGeometry):
+            if len(lengths) == 2 or self.geometry.crosses_slices:
                 return impulse_symbol(bound, lengths)
             one = Projector(self.geometry, self.in_shape[1:], self.pixel_size)
             return impulse_symbol(one.bound_to(backend, name), lengths[1:])

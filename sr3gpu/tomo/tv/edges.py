@@ -31,6 +31,7 @@ def edge_weights(gradient: Array, scale: float, axes: tuple[int, ...]) -> Array:
     speck of noise would excuse itself."""
     backend, shape = backend_for(gradient), tuple(gradient.shape[1:])
     weights = backend.group_norms(gradient, backend.empty(shape))
+    del gradient
     weights = backend.contiguous(scale / (scale + weights))
     slopes, bends = backend.empty((1, *shape)), backend.empty(shape)
     for axis in axes * _BLURS:

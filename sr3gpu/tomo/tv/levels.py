@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from sr3gpu._types import Array
+from sr3gpu._types import Array, Shape
 from sr3gpu.backends import backend_for, to_host
+from sr3gpu.tomo.geometry import VectorGeometry, overlap
 from sr3gpu.tomo.projection.projector import Projector
 
 _FEWEST_DETECTORS = 64  # that are worth halving
@@ -20,6 +21,25 @@ def uniform_bounds(bounds: tuple[Any, Any] | None) -> tuple[Any, Any] | None:
     """None if they are arrays, which fit neither a coarser grid nor a part of the volume."""
     varies = bounds is not None and any(getattr(side, "ndim", 0) for side in bounds)
     return None if varies else bounds
+
+
+def binned(data: Array, weights: Array | None, factors: Shape) -> tuple[Array, Array | None]:
+    """Weighted means of blocks, with those lengths along the last axes. The rest is dropped."""
+    backend = backend_for(data)
+
+    def means(array: Array) -> Array:
+        for axis, factor in enumerate(factors, array.ndim - len(factors)):
+            if factor > 1:
+                end = array.shape[axis] // factor * factor
+                cuts = (slice(k, end, factor) for k in range(factor))
+                first, *others = (array[(slice(None),) * axis + (cut, ...)] for cut in cuts)
+                array = sum(others, first) / factor
+        return array
+
+    if weights is None:
+        return means(data), None
+    totals = means(weights)
+    return means(weights * data) / backend.xp.where(totals > 0, totals, backend.scalar(1)), totals
 
 
 @dataclass(frozen=True)
@@ -39,24 +59,12 @@ class Level:
         return self.halved().no_wider_than(pixels)
 
     def halved(self) -> "Level":
-        backend, geometry = backend_for(self.sinogram), self.projector.geometry
-        end = geometry.detectors // 2 * 2
-
-        def pair_means(array: Array) -> Array:
-            return (array[..., 0:end:2] + array[..., 1:end:2]) / 2
-
-        if self.weights is None:
-            sinogram, weights = pair_means(self.sinogram), None
-        else:
-            weights = pair_means(self.weights)
-            sinogram = pair_means(self.weights * self.sinogram) / backend.xp.where(
-                weights > 0, weights, backend.scalar(1)
-            )
-        *slices, rows, columns = self.projector.in_shape
-        shape = *slices, (rows + 1) // 2, (columns + 1) // 2
-        return Level(
-            Projector(geometry.halved(), shape, 2 * self.projector.pixel_size), sinogram, weights
+        A, geometry = self.projector, self.projector.geometry
+        coarse = Projector(geometry.halved(), geometry.halved_shape(A.in_shape), 2 * A.pixel_size)
+        factors = tuple(
+            1 + (new < old) for new, old in zip(coarse.out_shape, A.out_shape, strict=True)
         )
+        return Level(coarse, *binned(*self.data, factors))
 
     def views(self, chosen: np.ndarray) -> "Level":
         backend, A = backend_for(self.sinogram), self.projector
@@ -80,6 +88,25 @@ class Level:
         shape = A.in_shape[1:] if isinstance(chosen, int) else (len(slices), *A.in_shape[1:])
         part = Projector(A.geometry.of_slices(slices, A.grid), shape, A.pixel_size)
         return Level(part, sinogram, weights)
+
+    def around(self, slices: range) -> "Level":
+        """For rays that cross slices: the rows that see those, and the slices that they see."""
+        A, geometry = self.projector, self.projector.geometry
+        assert isinstance(geometry, VectorGeometry)
+        rows = geometry.rows_for(slices, A.grid)
+        seen = overlap(geometry.slices_for(rows, A.grid), range(A.in_shape[0]))
+        return self.part(rows, seen or slices)
+
+    def part(self, rows: range, slices: range) -> "Level":
+        """Those rows, and those slices, which may lie beyond the volume's."""
+        backend, A, geometry = backend_for(self.sinogram), self.projector, self.projector.geometry
+        assert isinstance(geometry, VectorGeometry)
+        data, weights = (
+            None if array is None else backend.contiguous(array[:, rows.start : rows.stop, :])
+            for array in self.data
+        )
+        part = geometry.of_rows(rows).about_slices(slices, A.grid)
+        return Level(Projector(part, (len(slices), *A.in_shape[1:]), A.pixel_size), data, weights)
 
     def on_host(self) -> tuple[np.ndarray, np.ndarray]:
         """The sinogram, in float64, and the roots of its weights."""

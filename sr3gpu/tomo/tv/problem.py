@@ -81,15 +81,15 @@ class TotalVariation:
         if method != "admm":
             kappa = kappa or _kappa(problem, prior)
         if not prior.is_sharp:
-            return _solve(problem, kappa, driver, start)
+            return self._solve(problem, kappa, driver, start)
         tol = driver.tol * (_ROUGH_EDGES if driver.by_distance else 1)
-        first = _solve(problem, kappa, replace(driver, tol=tol), start)
+        first = self._solve(problem, kappa, replace(driver, tol=tol), start)
         if not first.converged:
             return first
-        start, first = start_at(first), replace(first, y=None, z=None)
+        start, first = start_at(first), replace(first, y=None, z=None, p=None)
         problem = self._sharpened(problem, prior, start)
         return _joined(
-            first, _solve(problem, kappa, replace(driver, first=first.iterations), start)
+            first, self._solve(problem, kappa, replace(driver, first=first.iterations), start)
         )
 
     def sharpen(
@@ -103,7 +103,9 @@ class TotalVariation:
     ) -> Solution:
         """The second of those solves alone."""
         problem = self._problem(sinogram, weights, prior, start)
-        return _solve(self._sharpened(problem, prior, start), _kappa(problem, prior), driver, start)
+        return self._solve(
+            self._sharpened(problem, prior, start), _kappa(problem, prior), driver, start
+        )
 
     def fbp(self, sinogram: Array) -> Array:
         """The solver's first guess."""
@@ -126,6 +128,13 @@ class TotalVariation:
         """How far λ can move one pixel against the data, relative to the image's size."""
         problem = self._problem(sinogram, weights, Prior(lam))
         return lam / (problem.A_spectrum.typical**2 * problem.size_of_x or 1)
+
+    def _solve(
+        self, problem: Problem, kappa: float | None, driver: Driver, start: WarmStart
+    ) -> Solution:
+        is_lean = self._projector.geometry.crosses_slices
+        request = Request("admm" if kappa is None else "sr3", kappa, is_lean=is_lean)
+        return solve(problem, request, driver, WarmStart(problem.x0, p=start.p))
 
     def _gradient(self, prior: Prior) -> Gradient:
         shape = self._projector.in_shape
@@ -160,11 +169,6 @@ class TotalVariation:
 def _kappa(problem: Problem, prior: Prior) -> float:
     is_flat = prior.row_spacing is None
     return automatic_kappa(problem, _EDGE_OVER_KNEE if is_flat else _EDGE_OVER_KNEE_3D)
-
-
-def _solve(problem: Problem, kappa: float | None, driver: Driver, start: WarmStart) -> Solution:
-    request = Request("admm") if kappa is None else Request("sr3", kappa)
-    return solve(problem, request, driver, WarmStart(problem.x0, p=start.p))
 
 
 def _joined(first: Solution, second: Solution) -> Solution:

@@ -37,6 +37,8 @@ def reconstruct_volume(
     direction: str = "auto",
     across_slices: str = "auto",
     edges: str = "auto",
+    cone: str = "auto",
+    memory: float | None = None,
     device: str = "auto",
     overwrite: bool = False,
     resume: bool = False,
@@ -50,6 +52,7 @@ def reconstruct_volume(
     Args:
         scan: A path, an array, or the result of `load`.
         shifts: Besides a file, an array in pixels: (view,), or (view, 2) to add vertical ones.
+        memory: The most that this process, or each worker, may use, in GiB. It caps a GPU too.
         progress: Show a progress bar, and messages. A function is given the messages instead.
         reading: The keywords of `load`, such as `angles` and `flats`.
         client: A ``distributed.Client``, or the address of a scheduler.
@@ -92,7 +95,9 @@ def reconstruct_volume(
         size_may_grow=size is None,
         across_slices=across_slices,
         edges=edges,
+        cone=cone,
     )
+    memory = None if memory is None else _checks.positive(memory, "memory")
     outputs = outputs_for(output, [factor * row for row in settings.slices])
     if workers is not None and client is not None:
         raise ValueError("`workers` starts a cluster and `client` joins one: give only one of them")
@@ -105,7 +110,7 @@ def reconstruct_volume(
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(outputs.claimed())
-        job = Job(scan, settings, given_shifts, outputs, own_device, say, bool(progress))
+        job = Job(scan, settings, given_shifts, outputs, own_device, say, bool(progress), memory)
         if report := job.open(resume, overwrite):
             return report
         if workers is not None or client is not None:

@@ -7,14 +7,20 @@ import os
 import uuid
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 from urllib.parse import urlsplit
 
+import numpy as np
+
 from sr3gpu.backends import devices
+from sr3gpu.tomo.geometry import PlanarGeometry
 from sr3gpu.tomo.io import Scan
-from sr3gpu.tomo.io.sinograms import read_sinograms
-from sr3gpu.tomo.volume.local import Work, corrected_slabs, helpers
+from sr3gpu.tomo.io.sinograms import DamagedSinogram, Reader, StoredSinogram, read_sinograms
+from sr3gpu.tomo.volume.cone_slices import ConeSolver
+from sr3gpu.tomo.volume.local import Work, checked, corrected_slabs, helpers
+from sr3gpu.tomo.volume.planning.cone_layout import ConeLayout
 from sr3gpu.tomo.volume.planning.plan import Plan
 from sr3gpu.tomo.volume.planning.settings import Settings
 from sr3gpu.tomo.volume.planning.slabs import Slab
@@ -23,7 +29,7 @@ from sr3gpu.tomo.volume.slices import Slice, SliceSolver
 
 _CONNECTION_SECONDS = 5
 # On a worker: the solver of the latest job, its GPU, and any reason why it has none.
-_solvers: dict[str, tuple[SliceSolver, int | None, str | None]] = {}
+_solvers: dict[str, tuple[SliceSolver | ConeSolver, int | None, str | None]] = {}
 
 
 @contextlib.contextmanager
@@ -67,8 +73,12 @@ def solve_on(
     job: tuple[Scan, Settings, Plan, str],
     tasks: list[list[Slab]],
     say: Callable[[str], None],
+    cone: tuple[ConeLayout, np.ndarray | None] | None = None,
 ) -> Iterator[Slice]:
-    """Only a few slabs are out at a time, so neither side's memory grows with the volume."""
+    """Only a few slabs are out at a time, so neither side's memory grows with the volume.
+
+    A `cone` has its layout, and any coarse volume.
+    """
     import distributed
 
     if not client.nthreads():
@@ -79,19 +89,20 @@ def solve_on(
     kept_by: dict[Any, list[int]] = {}
     ranks, obstacles, (scan, settings, plan, _) = Ranks(), set(), job
 
-    geometry = plan.geometry(scan.geometry())
+    geometry = plan.row_geometry(scan.geometry())
 
     def top_up() -> None:
         ranks.update(client, workers := client.nthreads())
         slots = _threads_by_host(workers)
         while len(kept_by) < 2 * max(1, slots.total()) and (slabs := next(waiting, None)):
-            work = Work(slabs, [slices := [index for slab in slabs for index in slab.slices]])
+            work = Work(slabs, [rows := [index for slab in slabs for index in slab.rows]])
             # An array is sent slab by slab, and not whole with each.
-            source = scan if scan.path else read_sinograms(scan, geometry, slices, settings.views)
+            source = scan if scan.path else read_sinograms(scan, geometry, rows, settings.views)
             # Dask would search a tuple or a dataclass for tasks, and rebuild it.
             parcel = SimpleNamespace(source=source, work=work, job=(scan.geometry(), *job[1:]))
-            parcel.slots, parcel.ranks = dict(slots), dict(ranks.of_address)
-            future = client.submit(_solve_slab, name, parcel, key=f"sr3gpu-{name}-{slices[0]}")
+            parcel.slots, parcel.ranks, parcel.cone = dict(slots), dict(ranks.of_address), cone
+            key = f"sr3gpu-{name}-{slabs[0].kept[0]}"
+            future = client.submit(_solve_slab, name, parcel, key=key)
             kept_by[future] = [index for slab in slabs for index in slab.kept]
             running.add(future)
 
@@ -168,14 +179,7 @@ def _solve_slab(name: str, parcel: SimpleNamespace) -> tuple[list[Slice], str | 
     from sr3gpu.backends.cpu.threads import set_thread_count
 
     (geometry, settings, plan, wanted), worker = parcel.job, distributed.get_worker()
-    if isinstance(stored := parcel.source, Scan):
-        if missing := [path for path in stored.files[:2] if not path.exists()]:
-            raise FileNotFoundError(
-                f"a worker cannot see {missing[0]}: keep the scan on a shared file system"
-            )
-        stored = read_sinograms(
-            stored, plan.geometry(geometry), parcel.work.reads[0], settings.views
-        )
+    read = _reader(parcel.source, plan.row_geometry(geometry), settings.views)
     host = urlsplit(worker.address).hostname
     if name not in _solvers:
         # One that joined after this slab was sent out goes after the others on its host.
@@ -183,14 +187,31 @@ def _solve_slab(name: str, parcel: SimpleNamespace) -> tuple[list[Slice], str | 
         device, obstacle = devices.resolve(wanted, parcel.ranks.get(worker.address, late))
         note = obstacle and f"Workers on {host} use the CPU, as {obstacle}."
         _solvers.clear()
-        solver = SliceSolver(geometry, settings, plan, device)
+        solver: SliceSolver | ConeSolver = SliceSolver(geometry, settings, plan, device)
+        if parcel.cone:
+            solver = ConeSolver(geometry, settings, plan, device, parcel.cone[0])
         _solvers[name] = solver, devices.current_gpu(device), note
     solver, gpu, note = _solvers[name]
     devices.use_gpu(gpu)
     # A batch system may have given this worker cores of its own; otherwise it shares the host's.
     neighbours = parcel.slots.get(host, 1)
     set_thread_count(min(CPU_COUNT // worker.state.nthreads, (os.cpu_count() or 1) // neighbours))
+    if isinstance(solver, ConeSolver):
+        return list(checked(solver.solve(parcel.work.slabs[0], read, parcel.cone[1]))), note
     with helpers(solver.device, "check") as checkers:
-        slabs = corrected_slabs(solver, lambda _: stored, parcel.work)
+        slabs = corrected_slabs(solver, read, parcel.work)
         solved = itertools.chain.from_iterable(itertools.starmap(solver.solve, slabs))
         return list(checkers.map(Slice.checked, solved)), note
+
+
+def _reader(
+    source: Scan | list[StoredSinogram | DamagedSinogram], geometry: PlanarGeometry, views: slice
+) -> Reader:
+    if not isinstance(source, Scan):
+        sent = {each.index: each for each in source}
+        return lambda rows: [sent[row] for row in rows]
+    if missing := [path for path in source.files[:2] if not path.exists()]:
+        raise FileNotFoundError(
+            f"a worker cannot see {missing[0]}: keep the scan on a shared file system"
+        )
+    return partial(read_sinograms, source, geometry, views=views)

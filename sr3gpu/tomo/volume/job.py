@@ -12,12 +12,15 @@ import numpy as np
 
 from sr3gpu.backends.devices import release_gpu_memory, with_gpu_advice
 from sr3gpu.tomo.io import Scan
-from sr3gpu.tomo.io.sinograms import read_sinograms
+from sr3gpu.tomo.io.sinograms import Reader, read_sinograms
 from sr3gpu.tomo.volume import cluster, local, migration, reporting, resources
+from sr3gpu.tomo.volume.cone_slices import ConeSolver
 from sr3gpu.tomo.volume.containers import VoxelSize
 from sr3gpu.tomo.volume.outputs import Outputs
+from sr3gpu.tomo.volume.planning.cone_layout import ConeLayout
+from sr3gpu.tomo.volume.planning.cone_prior import check_cone
 from sr3gpu.tomo.volume.planning.plan import Plan
-from sr3gpu.tomo.volume.planning.settings import Settings
+from sr3gpu.tomo.volume.planning.settings import Settings, uses_cone
 from sr3gpu.tomo.volume.planning.slabs import slabs
 from sr3gpu.tomo.volume.planning.survey import survey
 from sr3gpu.tomo.volume.publishing import publish
@@ -38,6 +41,7 @@ class Job:
     device: str
     say: Callable[[str], None]
     progress: bool
+    memory: float | None = None  # a cap, in GiB
 
     def __post_init__(self) -> None:
         self._started, self._store = time.perf_counter(), Store(self.outputs.partial)
@@ -86,13 +90,25 @@ class Job:
         return None
 
     def _check_room(self, size: int, grid: int) -> None:
-        resources.check_memory(self.scan, self.settings, grid, self.device)
+        resources.check_memory(self.scan, self.settings, grid, self.device, self.memory)
         slices = self.outputs.copies * len(self.settings.slices) - len(self._store.finished)
         self._store.check_room(slices, size)
 
-    def _capacity_for(self, plan: Plan) -> int:
+    def _room_for(self, plan: Plan) -> dict[str, int]:
         self._check_room(plan.size, plan.grid)
-        return resources.slab_capacity(self.scan, self.settings, plan.grid, self._free_memory())
+        return self._room(plan.is_cone)
+
+    def _room(self, is_cone: bool) -> dict[str, int]:
+        within = resources.room_for_a_cone if is_cone else resources.capped
+        return within(self._free_memory(), self.memory)
+
+    def _check_slabs(self, plan: Plan) -> None:
+        """For a run that goes on where there may be less memory than it began with."""
+        if plan.is_cone:
+            free = resources.capped(self._free_memory(), self.memory)
+            resources.check_cone_slabs(ConeLayout(self.scan, self.settings, plan).peak, free)
+        elif plan.slab_height > 1:
+            resources.check_slab(self.scan, self.settings, plan, self._room(is_cone=False))
 
     def _free_memory(self) -> dict[str, int]:
         """Where slabs are solved. The survey's trial of one runs here."""
@@ -120,8 +136,8 @@ class Job:
             if device_note:  # only now, so that bad input gets a single message
                 self.say(device_note)
             plan = migration.stored_plan(store.job)
-            if plan.slab_height > 1 and not self._began:
-                resources.check_slab(self.scan, self.settings, plan, self._free_memory())
+            if not self._began:
+                self._check_slabs(plan)
             with contextlib.closing(self._slices(plan)) as slices:
                 self._collect(slices)
             if not store.finished:
@@ -150,8 +166,10 @@ class Job:
 
     def _begin(self) -> None:
         settings, scan = self.settings, self._scan_for(self.settings.outliers == "auto")
+        if uses_cone(scan, settings):
+            check_cone(scan, settings, self._room(is_cone=True))
         with with_gpu_advice(self.device):
-            plan = survey(scan, settings, self.shifts, self.device, self.say, self._capacity_for)
+            plan = survey(scan, settings, self.shifts, self.device, self.say, self._room_for)
         job = self._identity | {"plan": migration.plan_to_store(plan), "overwrite": self._overwrite}
         shape, self._began = (len(settings.slices), plan.size, plan.size), True
         suffix = self.outputs.files[0].suffix.lower()
@@ -161,6 +179,12 @@ class Job:
     def _slices(self, plan: Plan) -> Generator[Slice, None, None]:
         scan, settings, client = self._scan_for(plan.outliers), self.settings, self._client
         finished = {settings.slices[index] for index in self._store.finished}
+        read = partial(
+            read_sinograms, scan, plan.row_geometry(scan.geometry()), views=settings.views
+        )
+        if plan.is_cone:
+            yield from self._cone_slices(scan, plan, read, finished)
+            return
         to_do = slabs(settings.slices, plan.slab_height, plan.halo, finished)
         height, is_joined = resources.rows_to_read(scan, settings), plan.slab_height > 1
         if client is not None:
@@ -177,11 +201,27 @@ class Job:
             most = 1 if is_joined else len(to_do)
             yield from local.solve_here(
                 SliceSolver(scan.geometry(), settings, plan, self.device),
-                partial(read_sinograms, scan, plan.geometry(scan.geometry()), views=settings.views),
+                read,
                 local.Work.on(to_do, height),
-                resources.slices_at_once(scan, settings, plan.grid, self.device, most),
+                resources.slices_at_once(scan, settings, plan.grid, self.device, most, self.memory),
                 self.progress and len(settings.slices) == 1,
             )
+
+    def _cone_slices(
+        self, scan: Scan, plan: Plan, read: Reader, finished: set[int]
+    ) -> Iterator[Slice]:
+        layout, coarse = ConeLayout(scan, self.settings, plan), None
+        solver = ConeSolver(scan.geometry(), self.settings, plan, self.device, layout)
+        if (to_do := layout.slabs(finished)) and plan.coarsening > 1:
+            coarse = self._store.coarse_volume(lambda: solver.coarse_volume(read, self.progress))
+        if self._client is None:
+            for slab in to_do:
+                yield from local.checked(solver.solve(slab, read, coarse, self.progress))
+            return
+        if self.device == "cuda":
+            release_gpu_memory()
+        job, tasks = (scan, self.settings, plan, self._worker_device), [[slab] for slab in to_do]
+        yield from cluster.solve_on(self._client, job, tasks, self.say, (layout, coarse))
 
     def _collect(self, slices: Iterator[Slice]) -> None:
         from tqdm.auto import tqdm

@@ -9,12 +9,11 @@ from contextlib import AbstractContextManager
 from typing import NamedTuple, TypeVar
 
 from sr3gpu.backends import devices
-from sr3gpu.tomo.io.sinograms import DamagedSinogram, StoredSinogram
+from sr3gpu.tomo.io.sinograms import Reader
 from sr3gpu.tomo.volume.planning.preparing import Sinograms
 from sr3gpu.tomo.volume.planning.slabs import Slab
 from sr3gpu.tomo.volume.slices import Slice, SliceSolver
 
-Reader = Callable[[list[int]], list[StoredSinogram | DamagedSinogram]]
 _Item = TypeVar("_Item")
 _MOST_HELPERS = 8  # threads, which keep up with a GPU and each hold several sinograms
 
@@ -28,7 +27,7 @@ class Work(NamedTuple):
     @classmethod
     def on(cls, slabs: list[Slab], height: int) -> "Work":
         """The groups begin at multiples of `height`, as a file's chunks do."""
-        slices = sorted({index for slab in slabs for index in slab.slices})
+        slices = sorted({index for slab in slabs for index in slab.rows})
         groups = itertools.groupby(slices, lambda index: index // height)
         return cls(slabs, [list(group) for _, group in groups])
 
@@ -74,6 +73,15 @@ def corrected_slabs(
             shared = [each for each in sinograms if each.index in slab.slices]
             sinograms = [*shared, *itertools.islice(corrected, len(slab.slices) - len(shared))]
             yield sinograms, slab.kept
+
+
+def checked(slices: Iterable[Slice]) -> Iterator[Slice]:
+    """On all threads, for slices that come when no solve is running."""
+    from sr3gpu.backends.cpu.threads import thread_count
+
+    with _threads(count := min(thread_count(), _MOST_HELPERS), "check") as checkers:
+        futures = (checkers.submit(each.checked) for each in slices)
+        yield from map(Future.result, _ahead(futures, count))
 
 
 def helpers(device: str, job: str) -> AbstractContextManager[ThreadPoolExecutor]:

@@ -1,5 +1,5 @@
 """Jobs and reports of earlier formats. Version 1 knew nothing of outliers, alignment or binning,
-and version 2 of any prior but plain total variation."""
+version 2 of any prior but plain total variation, and version 3 of cone beams."""
 
 from dataclasses import MISSING, asdict, fields
 from typing import Any
@@ -13,7 +13,8 @@ _STORED_AS = {"vertical_shifts": "rises", "is_rolled": "follows_tilt"}  # since 
 def changed_settings(earlier: dict[str, Any], now: Settings) -> list[str]:
     """A setting that did not exist then counts as changed only if it has been set."""
     stored = {f.name: f.default for f in fields(Settings) if f.default is not MISSING}
-    stored |= {"size_may_grow": now.size_may_grow} | earlier["settings"]
+    cone = "off" if now.cone == "off" else "auto"
+    stored |= {"size_may_grow": now.size_may_grow, "cone": cone} | earlier["settings"]
     changed = [name for name, value in asdict(now).items() if stored.get(name) != value]
     return list(dict.fromkeys(name.replace("size_may_grow", "size") for name in changed))
 

@@ -22,7 +22,7 @@ def report(
     scan: Scan, settings: Settings, plan: Plan, store: Store, failures: dict[int, str]
 ) -> dict[str, Any]:
     """Rows, columns and shifts are in the scan's own pixels, before any binning."""
-    facts = list(store.finished.values())
+    facts, is_circle = list(store.finished.values()), plan.is_cone and not scan.has_vectors
     shifts, vertical = (
         v and _rounded(settings.bin * np.array(v)) for v in (plan.shifts, plan.vertical_shifts)
     )
@@ -43,6 +43,11 @@ def report(
         "edges": "plain" if plan.edge is None else "sharp",
         "held_out_support": {name: round(value, 2) for name, value in plan.support.items()},
         "slabs": {"rows": plan.slab_height, "halo": plan.halo},
+        "cone": plan.is_cone,
+        "center_row": settings.in_scan_columns(scan.level_row) if is_circle else None,
+        "laminography": scan.laminography * plan.is_cone,
+        "solved_slices": len(range(*plan.solved)) or len(settings.slices),
+        "coarsening": plan.coarsening,
         "reversed": plan.is_reversed,
         "air_corrected": plan.air is not None,
         "flats_interpolated": scan.flat_groups > 1,

@@ -1,5 +1,6 @@
 """What a job needs of memory, worked out from the scan's header."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import psutil
@@ -19,6 +20,10 @@ _SLAB_SHARE = 0.8  # of the free memory
 _FBP_IMAGES = 6
 # For a length with a large prime factor, each of three plans may take 8 complex copies instead.
 _AWKWARD_SINOGRAMS = 3 * 16
+# A cone's peak in volumes and in stacks, with the data and its weights among those.
+_CONE_PEAKS = {"cpu": (20, 11), "cuda": (32, 24)}
+_FDK_PEAKS = _FEEDING_PEAKS = 4, 6  # the second is the host's, while a GPU solves
+PROGRAM = 2**28  # bytes: Python, the libraries and the compiled loops
 
 
 def slice_bytes(
@@ -33,6 +38,28 @@ def slice_bytes(
     elif device == "cuda" and scipy.fft.next_fast_len(detectors, real=True) != detectors:
         sinograms += _AWKWARD_SINOGRAMS
     return 4 * (images * grid**2 + sinograms * views * detectors)
+
+
+def cone_bytes(voxels: int, rays: int, method: str, device: str) -> int:
+    """The most that a solve needs, in float32. The "host" is that of a GPU."""
+    volumes, stacks = _CONE_PEAKS.get(device, _FEEDING_PEAKS)
+    if method == "fbp":
+        volumes, stacks = _FDK_PEAKS
+    return 4 * (volumes * voxels + stacks * rays)
+
+
+def describe(size: int, device: str) -> str:
+    if device == "cuda":
+        return f"{size / 2**30:,.2f} GiB on the GPU"
+    return f"{(size + PROGRAM) / 2**30:,.2f} GiB of memory"
+
+
+def cone_shortage(needed: dict[str, int], room: dict[str, int]) -> MemoryError:
+    device = max(needed, key=lambda device: needed[device] - room[device])
+    return MemoryError(
+        f"even in slabs, this cone-beam volume needs {describe(needed[device], device)}, and may "
+        f"use {describe(room[device], device)}: allow more with `memory`, or use `bin` or `every`"
+    )
 
 
 def rows_to_read(scan: Scan, settings: Settings) -> int:
@@ -61,6 +88,21 @@ def free_on(device: str) -> int:
     return free_gpu_memory() if device == "cuda" else free_memory()
 
 
+def capped(free: dict[str, int], gibibytes: float | None) -> dict[str, int]:
+    """What is free on each kind of device, within a user's cap on the whole process."""
+    if gibibytes is None:
+        return free
+    cap = int(gibibytes * 2**30)
+    return {kind: min(room, cap - PROGRAM * (kind != "cuda")) for kind, room in free.items()}
+
+
+def room_for_a_cone(free: dict[str, int], gibibytes: float | None) -> dict[str, int]:
+    """A GPU's host holds the data and the result too."""
+    if "cuda" in free and "cpu" not in free:
+        free = free | {"host": free_memory()}
+    return capped({kind: int(_SLAB_SHARE * room) for kind, room in free.items()}, gibibytes)
+
+
 def slab_capacity(scan: Scan, settings: Settings, grid: int, free: dict[str, int]) -> int:
     """How many rows can be solved together, with so much free on each kind of device."""
     return min(
@@ -79,8 +121,24 @@ def check_slab(scan: Scan, settings: Settings, plan: Plan, free: dict[str, int])
         )
 
 
-def check_memory(scan: Scan, settings: Settings, grid: int, device: str) -> None:
+def check_cone_slabs(peak: Callable[[str], int], free: dict[str, int]) -> None:
+    for device, room in free.items():
+        if peak(device) > room:
+            raise MemoryError(
+                f"this run's slabs need {describe(peak(device), device)}, and it may now use "
+                f"{describe(room, device)}: allow more, or start again with `overwrite=True`"
+            )
+
+
+def check_memory(
+    scan: Scan, settings: Settings, grid: int, device: str, cap: float | None = None
+) -> None:
     needed, free = slice_bytes(scan, settings, grid, device), free_on(device)
+    if needed <= free and needed > capped({device: free}, cap)[device]:
+        raise MemoryError(
+            f"a slice of {grid}² pixels needs {describe(needed, device)}: raise `memory` from "
+            f"{cap:g}, or use `bin`"
+        )
     if needed > free:
         cure = "use `bin`, or a smaller `size` with a larger `pixel_size`"
         cure = "add `pad='off'`, or use `bin`" if grid > settings.size else cure
@@ -91,15 +149,13 @@ def check_memory(scan: Scan, settings: Settings, grid: int, device: str) -> None
         )
 
 
-def slices_at_once(scan: Scan, settings: Settings, grid: int, device: str, slices: int) -> int:
+def slices_at_once(
+    scan: Scan, settings: Settings, grid: int, device: str, slices: int, cap: float | None = None
+) -> int:
     """One for each CPU thread, as far as half of the free memory goes."""
     if device == "cuda":
         return 1
     from sr3gpu.backends.cpu.threads import thread_count
 
-    return max(
-        1,
-        min(
-            thread_count(), slices, free_memory() // 2 // slice_bytes(scan, settings, grid, device)
-        ),
-    )
+    room = capped({device: free_memory()}, cap)[device] // 2
+    return max(1, min(thread_count(), slices, room // slice_bytes(scan, settings, grid, device)))

@@ -2,7 +2,8 @@
 
 ``OUT.partial/`` holds ``job.json``, the volume under a name that no viewer opens, and
 ``journal.jsonl``. A slice is flushed to disk before its line, with a checksum, joins the journal.
-``fit.npz`` holds the residual of the slice that fits worst so far.
+``fit.npz`` holds the residual of the slice that fits worst so far. For a cone beam that is solved
+in slabs, ``coarse.npz`` holds the whole volume at a lower resolution.
 """
 
 import json
@@ -10,6 +11,7 @@ import os
 import shutil
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +21,7 @@ from sr3gpu.tomo.checking.fit import Fit
 from sr3gpu.tomo.volume import containers
 from sr3gpu.tomo.volume.containers import VOXEL, VoxelSize
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class Store:
@@ -99,11 +101,16 @@ class Store:
 
     def worst_fit(self) -> dict[str, Any]:
         """Its index, badness and profiles. They are only for show, so a torn file is none."""
-        try:
-            with self._fit_file.open("rb") as stream, np.load(stream) as saved:
-                return {name: saved[name][()] for name in saved.files}
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-            return {}
+        return _arrays_in(self._fit_file)
+
+    def coarse_volume(self, solve: Callable[[], np.ndarray]) -> np.ndarray:
+        """It is solved for once, unless its file is torn, which the archive's checksum shows."""
+        if "volume" not in (saved := _arrays_in(path := self.folder / "coarse.npz")):
+            saved = {"volume": solve()}
+            with (draft := self.folder / "coarse.draft").open("wb") as stream:
+                np.savez(stream, volume=saved["volume"])
+            draft.replace(path)
+        return saved["volume"]
 
     def write(self, index: int, image: np.ndarray) -> int:
         data = image.astype(VOXEL).tobytes()
@@ -124,6 +131,8 @@ class Store:
             self.volume.name,
             self._journal.name,
             self._fit_file.name,
+            "coarse.npz",
+            "coarse.draft",
             "job.draft",
             "fit.draft",
             "slice.draft",
@@ -148,6 +157,14 @@ class Store:
         with self.volume.open("rb") as stream:
             stream.seek(self.job["offset"] + index * length)
             return stream.read(length)
+
+
+def _arrays_in(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as stream, np.load(stream) as saved:
+            return {name: saved[name][()] for name in saved.files}
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        return {}
 
 
 def _write(path: Path, data: bytes, mode: str, at: int | None = None) -> None:

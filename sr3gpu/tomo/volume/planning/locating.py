@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from sr3gpu import _checks
+from sr3gpu.tomo import representative
 from sr3gpu.tomo.alignment import Aligned, aligned, extent
+from sr3gpu.tomo.alignment.laminography import aligned_laminography
 from sr3gpu.tomo.alignment.tilt import with_tilt
 from sr3gpu.tomo.alignment.vertical import find_vertical_shifts
 from sr3gpu.tomo.corrections import Corrections, sampling, turns_enough
@@ -16,7 +18,9 @@ from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.io.sinograms import StoredSinogram, read_sinograms
 from sr3gpu.tomo.statistics import size_of
 from sr3gpu.tomo.volume.planning.plan import Plan
-from sr3gpu.tomo.volume.planning.settings import Settings
+from sr3gpu.tomo.volume.planning.settings import Settings, uses_cone
+
+_FROM_THE_FILE = "from the scanner's file"
 
 
 class Locator:
@@ -30,18 +34,28 @@ class Locator:
         self._scan, self._settings, self._given = scan, settings, scan.geometry()
         center = self._given.center if settings.center is None else settings.center
         self.plan = plan = Plan(center, "given", settings.size, settings.size)
-        plan.outliers, plan.pivot = settings.outliers == "auto", float(np.mean(settings.slices))
+        plan.is_cone, self._rows = uses_cone(scan, settings), settings.slices
+        is_leaning = plan.is_cone and bool(scan.laminography)
+        if scan.has_vectors or is_leaning:  # where any row may see any slice
+            self._rows = range(scan.shape[1])
+        plan.outliers, plan.pivot = settings.outliers == "auto", float(np.mean(self._rows))
         plan.turns_enough = turns_enough(self._given.of_views(settings.views))
+        shifts = scan.shifts if settings.shifts == "auto" else shifts
         if shifts is not None:
             plan.shifts, plan.vertical_shifts = (s.tolist() if s.any() else None for s in shifts.T)
-        vertical = (
-            find_vertical_shifts(scan, int(plan.pivot)) if settings.shifts == "auto" else None
-        )
+        self._seeks_shifts, vertical = settings.shifts == "auto" and shifts is None, None
+        if self._seeks_shifts and not plan.is_cone:  # in which a row's mass changes as it turns
+            vertical = find_vertical_shifts(scan, int(plan.pivot))
         if vertical:
             plan.vertical_shifts = vertical.shifts.tolist()
         self._take_sample()
-        self._align()
-        if settings.tilt != "off":
+        self._centred_row = scan.level_row  # that whose centre is found
+        if is_leaning:
+            self._align_leaning()
+        elif not scan.has_vectors:
+            self._align()
+        is_sought = settings.tilt == "auto" and not (scan.has_vectors or is_leaning)
+        if is_sought or not isinstance(settings.tilt, str):
             self._find_tilt()
         if plan.is_rolled:
             if vertical:
@@ -53,7 +67,7 @@ class Locator:
 
     @property
     def _geometry(self) -> PlanarGeometry:
-        return self.plan.geometry(self._given)
+        return self.plan.row_geometry(self._given)
 
     @property
     def _middle(self) -> PlanarGeometry:
@@ -71,7 +85,7 @@ class Locator:
     def _take_sample(self) -> None:
         settings, plan = self._settings, self.plan
         self._corrections = Corrections(plan.outliers)
-        self.sample = self._representative(settings.slices)
+        self.sample = self._representative(self._rows)
         stack = self.sample.stack
         sinogram = stack.min(axis=1) if stack.shape[1] < 3 else np.median(stack, axis=1)
         air = None if settings.air == "off" else air_levels(sinogram, forced=settings.air == "on")
@@ -85,27 +99,48 @@ class Locator:
         settings, plan, height = self._settings, self.plan, self._scan.shape[1]
 
         def attempt(sample: Sample) -> Aligned:
-            options = settings.center is not None, settings.direction, settings.shifts == "auto"
+            self._centred_row = float(sample.slices[0])
+            options = settings.center is not None, settings.direction, self._seeks_shifts
             return aligned(sample.stack, sample.weights, self._middle, *options)
 
-        found = attempt(self.sample)
-        if found.doubt and len(settings.slices) < height:  # others may hold more of the object
+        found = attempt(self._level_sample() if plan.is_cone else self.sample)
+        if found.doubt and (
+            plan.is_cone or len(settings.slices) < height
+        ):  # others may hold more of the object
             found = attempt(self._representative(range(height)))
-        if found.doubt:
+        self._adopt(found)
+
+    def _level_sample(self) -> Sample:
+        """Rows as near the source's level as the object comes, which are the most like fans."""
+        rows = range(self._scan.shape[1])
+        middle = representative.nearest(sampling.structure(self._scan, rows), self._scan.level_row)
+        return self._representative(representative.around(middle, rows))
+
+    def _align_leaning(self) -> None:
+        settings, scan = self._settings, self._scan
+        keep_center = settings.center is not None
+        self._adopt(aligned_laminography(scan, self._geometry, keep_center, settings.direction))
+
+    def _adopt(self, found: Aligned) -> None:
+        plan = self.plan
+        plan.center, plan.center_source = found.geometry.center, found.center_source
+        if found.doubt and self._scan.has_center:
+            plan.center, plan.center_source = self._given.center, _FROM_THE_FILE
+        elif found.doubt:
             _checks.warn(
                 f"{found.doubt}, so the middle column is used: give `center` if it is not there"
             )
-        plan.center, plan.center_source = found.geometry.center, found.center_source
         plan.is_reversed, shifts = found.is_reversed, found.geometry.shifts
         plan.shifts = None if shifts is None else shifts.tolist()
 
     def _find_tilt(self) -> None:
         settings, plan = self._settings, self.plan
         degrees = None if isinstance(settings.tilt, str) else settings.tilt
-        if degrees is None and plan.center_source == "assumed":
-            return
-        if degrees is not None and settings.center is None:
-            plan.pivot = float(self.sample.slices[0])  # as it is that one's centre that was found
+        if degrees is None and plan.center_source in ("assumed", _FROM_THE_FILE):
+            if not (degrees := self._scan.roll):
+                return
+        elif degrees is not None and settings.center is None:
+            plan.pivot = self._centred_row
         found = with_tilt(
             self._scan, self._geometry, degrees, self._sample_of, self.sample.bad_views
         )

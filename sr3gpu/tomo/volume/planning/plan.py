@@ -40,6 +40,10 @@ class Plan:
     halo: int = 0  # of those at each end, that are dropped
     edge: float | None = None  # the ε of sharp edges
     support: dict[str, float] = field(default_factory=dict)  # of held-out views, for those two
+    is_cone: bool = False  # rays cross slices, and the rest is for them
+    solved: list[int] = field(default_factory=list)  # the first and end of the slices they cross
+    rows: list[int] = field(default_factory=list)  # and of the rows that are used
+    coarsening: int = 1  # of a first solve of those, which stands for what lies outside a slab
 
     @property
     def bounds(self) -> tuple[float, None] | None:
@@ -71,6 +75,11 @@ class Plan:
             if self.vertical_shifts is None
             else np.array(self.vertical_shifts),
         )
+
+    def row_geometry(self, given: PlanarGeometry) -> PlanarGeometry:
+        """That by which rows are read. A cone allows for vertical shifts without interpolating."""
+        found = self.geometry(given)
+        return found.changed(vertical_shifts=None) if self.is_cone else found
 
     def corrections(self, settings: Settings) -> Corrections:
         air = None if self.air is None else np.array(self.air)

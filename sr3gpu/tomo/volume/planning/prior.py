@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from sr3gpu.tomo import representative
-from sr3gpu.tomo.choosing.chooser import Options, choose
+from sr3gpu.tomo.choosing.chooser import Options, Sample, choose
 from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.io.sinograms import StoredSinogram, read_sinograms
 from sr3gpu.tomo.solving.reconstruction import default_driver
@@ -19,6 +19,8 @@ from sr3gpu.tomo.volume.planning.settings import Settings
 
 class ScanSample:
     """The chooser's `Sample` of a file, given its representative slices."""
+
+    crosses_slices = False
 
     def __init__(
         self, scan: Scan, settings: Settings, plan: Plan, device: str, typical: list[int]
@@ -40,7 +42,7 @@ class ScanSample:
         return Level(self._preparer.projector(sinograms), *self._preparer.on_device(sinograms))
 
 
-def plan_prior(
+def plan_slabs_and_prior(
     plan: Plan,
     settings: Settings,
     sample: ScanSample,
@@ -66,25 +68,38 @@ def plan_prior(
         say(f"Slices are solved one by one, as {shortage}.")
         return False
 
+    plan_prior(plan, settings, sample, row_spacing, say, can_join)
+    if plan.row_spacing is None:
+        plan.slab_height, plan.halo = 1, 0
+    elif plan.slice_lam and plan.prior.lam < plan.slice_lam:  # which may need a thinner halo
+        can_join(plan.prior.lam)
+
+
+def plan_prior(
+    plan: Plan,
+    settings: Settings,
+    sample: Sample,
+    row_spacing: float,
+    say: Callable[[str], None],
+    can_join: Callable[[float], bool] = lambda lam: True,
+) -> None:
     may_bound = settings.nonnegative is None
     options = Options(
         settings.lam, settings.across_slices, settings.edges, row_spacing, plan.bounds, may_bound
     )
     prior, bounds, curve, plan.support, _ = choose(sample, options, say, can_join)
     plan.lam, plan.row_spacing, plan.nonnegative = prior.lam, prior.row_spacing, bool(bounds)
-    slice_lam = curve.lam if curve else prior.lam
     if curve:
         plan.curve = {key: getattr(curve, key).tolist() for key in ("lams", "errors", "variations")}
-        plan.slice_lam = slice_lam
-    if prior.row_spacing is None:
-        plan.slab_height, plan.halo = 1, 0
-    elif prior.lam < slice_lam:  # which may need a thinner halo
-        can_join(prior.lam)
+        plan.slice_lam = curve.lam
 
     # What a single solve takes from its own data must here be the same for every slab.
+    typical = sample.typical[0]
     problem, plan.edge = TotalVariation(typical.projector, bounds), prior.edge
     if prior.is_sharp and prior.edge is None:
-        rough = problem.solve(*typical.data, Prior(slice_lam), default_driver("sr3", warns=False))
+        joined = prior.row_spacing if sample.crosses_slices else None
+        plain = Prior(curve.lam if curve else prior.lam, joined)
+        rough = problem.solve(*typical.data, plain, default_driver("sr3", warns=False))
         plan.edge = edge_scale(rough.x)
     if settings.method == "sr3":
         plan.kappa = problem.kappa(*typical.data, prior)

@@ -18,6 +18,7 @@ from sr3gpu.tomo.io import Scan
 
 AUTO_OR_OFF = ("auto", "off")
 _STEEPEST_TILT = 45  # degrees, beyond which the axis is horizontal
+_VISIBLE_SMEAR = 0.5  # rows: a ray that climbs less stays within its slice
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,13 @@ class Settings:
     size_may_grow: bool = True
     across_slices: str = "auto"
     edges: str = "auto"
+    cone: str = "auto"
 
     def __post_init__(self) -> None:
         for name, options in [
             ("air", SWITCH),
             ("pad", SWITCH),
+            ("cone", SWITCH),
             ("rings", RINGS),
             ("outliers", OUTLIERS),
             ("direction", DIRECTIONS),
@@ -70,6 +73,24 @@ class Settings:
         return (column + 0.5) * self.bin - 0.5 if self.bin > 1 else column
 
 
+def uses_cone(scan: Scan, settings: Settings) -> bool:
+    """Whether rays are followed across slices."""
+    if scan.has_vectors:
+        asked = {
+            "center": settings.center is not None,
+            "tilt": settings.tilt not in AUTO_OR_OFF,
+            "shifts": settings.shifts not in AUTO_OR_OFF,
+            "direction": settings.direction == "reversed",
+            "cone='off'": settings.cone == "off",
+        }
+        if conflicts := [f"`{name}`" for name, is_given in asked.items() if is_given]:
+            raise ValueError(f"`vectors` give the whole geometry: drop {' and '.join(conflicts)}")
+        return True
+    if settings.cone == "auto":
+        return bool(scan.laminography) or scan.smear(settings.slices) > _VISIBLE_SMEAR
+    return settings.cone == "on"
+
+
 def checked_bin(factor: int, scan: Scan) -> int:
     if (factor := _checks.integer(factor, "bin", 1)) > max(1, scan.shape[2] // 2):
         raise ValueError(f"`bin` {factor} leaves too little of {scan.shape[2]} columns: use less")
@@ -78,7 +99,7 @@ def checked_bin(factor: int, scan: Scan) -> int:
 
 def checked_rows(rows: slice | range | int | None, scan: Scan, factor: int) -> tuple[int, int]:
     """The binned rows that hold these."""
-    count, height = scan.shape[1], min(factor, scan.shape[1])
+    count, height = scan.slices, min(factor, scan.shape[1])
     if not isinstance(rows, slice | range):
         rows = (
             slice(None) if rows is None else range(row := _checks.integer(rows, "rows", 0), row + 1)
@@ -88,7 +109,8 @@ def checked_rows(rows: slice | range | int | None, scan: Scan, factor: int) -> t
         raise ValueError(
             f"`rows` {start}:{stop} is not a run of the scan's rows: choose within 0:{count}"
         )
-    end = min(-(-int(stop) // height), count // height)
+    available = scan.binned(factor).slices if scan.has_vectors else count // height
+    end = available if stop == count else min(-(-int(stop) // height), available)
     return min(int(start) // height, end - 1), end
 
 

@@ -16,6 +16,11 @@ _HALO_SHARE, _TALLEST = 1 / 4, 96  # of a slab, and its slices. Taller ones woul
 class Slab(NamedTuple):
     slices: range
     kept: list[int]
+    crossing: range | None = None  # the rows whose rays cross it, if they are not its own
+
+    @property
+    def rows(self) -> range:
+        return self.crossing or self.slices
 
 
 def halo_for(strength: float, row_spacing: float) -> int:
@@ -34,6 +39,11 @@ def height_for(halo: int, slices: int, capacity: int) -> int | None:
         return slices
     if tallest < least_height(halo, slices):
         return None
+    return even_height(slices, tallest, halo)
+
+
+def even_height(slices: int, tallest: int, halo: int) -> int:
+    """The least that takes no more slabs than the tallest does."""
     count = _count(slices, tallest, halo)
     return math.ceil((slices + 2 * halo * (count - 1)) / count)
 

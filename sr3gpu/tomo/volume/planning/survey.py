@@ -1,5 +1,6 @@
 """The survey of a few sinograms that settles a volume's corrections, geometry and prior."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -7,9 +8,11 @@ import numpy as np
 from sr3gpu.tomo.checking.setup import warn_of_the_setup
 from sr3gpu.tomo.corrections.air import describe_air
 from sr3gpu.tomo.io import Scan
+from sr3gpu.tomo.volume import resources
+from sr3gpu.tomo.volume.planning.cone_prior import plan_cone
 from sr3gpu.tomo.volume.planning.locating import Locator
 from sr3gpu.tomo.volume.planning.plan import Plan
-from sr3gpu.tomo.volume.planning.prior import ScanSample, plan_prior
+from sr3gpu.tomo.volume.planning.prior import ScanSample, plan_slabs_and_prior
 from sr3gpu.tomo.volume.planning.settings import Settings
 
 
@@ -19,20 +22,23 @@ def survey(
     shifts: np.ndarray | None,
     device: str,
     say: Callable[[str], None],
-    capacity_for: Callable[[Plan], int],
+    room_for: Callable[[Plan], dict[str, int]],
 ) -> Plan:
-    """`capacity_for` says how many slices memory holds at once, and raises if not even one fits."""
+    """`room_for` gives the memory of each kind of device, and raises if not even a slice fits."""
     located = Locator(scan, settings, shifts)
     plan = located.plan
-    capacity = capacity_for(plan)
+    room = room_for(plan)
     for label, text in findings(scan, settings, plan):
         say(f"{label} {text}.")
-    warn_of_the_setup(scan, settings.slices)
+    warn_of_the_setup(scan, None if plan.is_cone else settings.slices)
     plan.nonnegative = bool(settings.nonnegative)
-    if settings.method != "fbp":
+    if plan.is_cone:
+        plan_cone(scan, settings, plan, device, room, say)
+    elif settings.method != "fbp":
         row_spacing = scan.row_pitch / settings.pixel_size
         sample = ScanSample(scan, settings, plan, device, located.sample.slices)
-        plan_prior(plan, settings, sample, row_spacing, capacity, say)
+        capacity = resources.slab_capacity(scan, settings, plan.grid, room)
+        plan_slabs_and_prior(plan, settings, sample, row_spacing, capacity, say)
     return plan
 
 
@@ -42,9 +48,11 @@ def findings(scan: Scan, settings: Settings, plan: Plan) -> Iterator[tuple[str, 
         yield "Values", f"look like {scan.describe_values()} (`values` overrules this)"
     if scan.flat_groups > 1:
         yield "Flats", f"drift, so {scan.flat_groups} sets of them are interpolated over time"
+    if plan.is_cone:
+        yield "Beam", f"{_orbit(scan, settings)}, so rays are followed across slices"
     yield "Centre", f"{settings.in_scan_columns(plan.center):.2f} ({plan.center_source})"
     if plan.is_reversed:
-        yield "Angles", "are reversed, as the fan turns the other way"
+        yield "Angles", "are reversed, as the scan turns the other way"
     if plan.slope:
         effect = "so the centre moves from row to row"
         effect += ", and slices cross the rows to match" * plan.is_rolled
@@ -60,3 +68,11 @@ def findings(scan: Scan, settings: Settings, plan: Plan) -> Iterator[tuple[str, 
         yield "Field", f"is {plan.size} pixels wide, as {reason}"
     if plan.grid > plan.size:
         yield "Object", f"is wider than the image, so {plan.grid}² pixels are solved for"
+
+
+def _orbit(scan: Scan, settings: Settings) -> str:
+    if scan.has_vectors:
+        return "is a cone that vectors describe"
+    if scan.laminography:
+        return f"meets an axis that leans by {scan.laminography:g}°"
+    return f"is a cone that climbs by up to {math.degrees(scan.cone_angle(settings.slices)):.1f}°"
