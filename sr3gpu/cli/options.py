@@ -60,7 +60,7 @@ _LENGTH = Number(zero=False)
 _SCAN_OPTIONS: dict[str, dict[str, Any]] = {
     "angles": {
         "metavar": "SPEC",
-        "help": "0:180, 0:360:inclusive, a file or a dataset; in degrees.",
+        "help": "0:180, 0:360:inclusive, a file, a dataset or names; in degrees.",
     },
     "angle_unit": {"type": click.Choice(ANGLE_UNITS)},
     "dataset": {"metavar": "PATH", "help": "The dataset or variable of projections."},
@@ -76,9 +76,23 @@ _SCAN_OPTIONS: dict[str, dict[str, Any]] = {
     "row_spacing": {"type": _LENGTH, "help": "Its pitch along the axis. [default: the same]"},
     "source_origin": {
         "type": _LENGTH,
-        "help": "Fan beam: source to axis, in the unit of the pitch.",
+        "help": "Fan or cone: source to axis, in the unit of the pitch.",
     },
-    "source_detector": {"type": _LENGTH, "help": "Fan beam: source to detector."},
+    "source_detector": {"type": _LENGTH, "help": "Fan or cone: source to detector."},
+    "center_row": {
+        "type": float,
+        "metavar": "R",
+        "help": "The row, from 0, that a cone's central ray meets. [default: the middle]",
+    },
+    "laminography": {
+        "type": float,
+        "metavar": "DEGREES",
+        "help": "By which the last row's end of the axis leans to the source.",
+    },
+    "vectors": {
+        "metavar": "FILE",
+        "help": "Any orbit: 12 numbers for each view, as in ASTRA's cone_vec.",
+    },
 }
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from sr3gpu import _checks
 from sr3gpu._types import Array
 from sr3gpu.backends import to_host
-from sr3gpu.tomo.io.contents import Angles, Contents
+from sr3gpu.tomo.io.contents import STEEPEST, Angles, Contents
 from sr3gpu.tomo.io.frames import InMemory, Layout, ScanError
-from sr3gpu.tomo.io.rearranged import Turned
+from sr3gpu.tomo.io.rearranged import Reordered, Turned
 from sr3gpu.tomo.io.scan import Scan
 
 __all__ = ["Scan", "load"]
@@ -19,6 +19,7 @@ __all__ = ["Scan", "load"]
 PathLike = str | os.PathLike[str]
 ANGLE_UNITS, VALUES = ("degrees", "radians"), ("counts", "line-integrals")
 AXES = ("vertical", "horizontal")
+_ENOUGH = {"angles", "source_origin"}  # with which a scanner's own geometry is not read
 _A_TURN = 6.4  # in radians, with some room. A scan that spans so few degrees is unheard of
 _TOO_MANY_RADIANS = 40  # six turns, which are more likely to be degrees
 
@@ -38,14 +39,18 @@ def load(
     row_spacing: float | None = None,
     source_origin: float | None = None,
     source_detector: float | None = None,
+    center_row: float | None = None,
+    laminography: float | None = None,
+    vectors: Array | PathLike | None = None,
 ) -> Scan:
     """Open a scan's file or folder, or take an array: a sinogram, or (angle, row, detector).
 
+    The path may also be a lab scanner's file, or a pattern that matches a series of frames.
     The keywords supply what the file lacks, or override what it says.
 
     Args:
         angles: An array in radians. Or, in degrees, a file, a dataset of the scan, or a range
-            such as ``"0:180"`` or ``"0:360:inclusive"``.
+            such as ``"0:180"`` or ``"0:360:inclusive"``, or ``"names"`` for the frames' own.
         angle_unit: ``"degrees"`` or ``"radians"``.
         dataset: The HDF5 dataset, or the MATLAB or .npz variable, that holds the projections.
         flats: An array, a file, a folder, a pattern, or a dataset of the scan. Likewise `darks`.
@@ -54,60 +59,95 @@ def load(
         values: ``"counts"``, which includes transmissions, or ``"line-integrals"``.
         spacing: The detector's pitch.
         row_spacing: Its pitch along the axis, where that differs.
-        source_origin: With `source_detector`, makes the beam a fan. Both are in the unit of
-            `spacing`, or in pixels if there is none.
+        source_origin: With `source_detector`, makes the beam a fan or a cone. Both are in the
+            unit of `spacing`, or in pixels if there is none.
+        center_row: The row, from 0, that a cone's central ray meets. It may be off the detector.
+        laminography: The degrees by which the last row's end of the axis leans to the source.
+        vectors: (view, 12) as in ASTRA's ``cone_vec``, or a file of them, in place of all other
+            geometry.
     """
     from sr3gpu.tomo.io import formats
-    from sr3gpu.tomo.io.readers import sidecars
+    from sr3gpu.tomo.io.readers import number_text, numbering, sidecars
 
     _checks.choice(axis, "axis", AXES)
     _checks.choice(angle_unit or ANGLE_UNITS[0], "angle_unit", ANGLE_UNITS)
     _checks.choice(values or VALUES[0], "values", VALUES)
     calibrations: dict[str, Any] = {"flats": flats, "darks": darks}
     named = {k: os.fspath(v) for k, v in calibrations.items() if _is_path(v) and os.fspath(v)}
+    lengths = {
+        "spacing": spacing,
+        "source_origin": source_origin,
+        "source_detector": source_detector,
+    }
+    setup = {"angles": angles, "angle_unit": angle_unit, "row_spacing": row_spacing, **lengths}
+    setup |= {"center_row": center_row, "laminography": laminography}
+    given = [name for name, value in setup.items() if value is not None]
+    if vectors is not None and given:
+        raise ScanError(f"`vectors` holds all of the geometry: leave out `{'`, `'.join(given)}`")
+    needs_setup, is_turned = vectors is None and not {*given} >= _ENOUGH, axis == "horizontal"
     file = Path(path).expanduser().absolute() if _is_path(path) else None
-    described_by = []
-    if file and file.suffix.lower() in sidecars.SUFFIXES and formats.kind_of(file) is None:
-        described_by, file = [file], file.parent
+    if file:
+        file, request = formats.locate(file, needs_setup)
     files = {name: formats.calibration_files(file, source) for name, source in named.items()}
 
     if file:
-        contents = formats.read_scan(file, dataset, transpose, files)
+        contents = formats.read_scan(file, dataset, transpose, files, request)
     else:
         stack = _indexable(path, "the scan")
         frames = InMemory(stack, Layout(tuple(stack.shape), transpose), "the scan")
         contents = Contents("array", frames, [], arrays=[frames])
     _add_calibrations(contents, file, calibrations, files)
-    if axis == "horizontal":
-        if contents.projections.shape[1] == 1:
-            raise ScanError(
-                "a sinogram has no horizontal axis: `transpose=True` swaps its two axes"
-            )
-        contents = contents.with_frames(Turned)
-        contents.spacing = contents.spacing and contents.spacing * contents.aspect
-        contents.aspect = 1 / contents.aspect
+    if is_turned:
+        contents = _turned(contents)
 
-    if file and contents.format.startswith("TIFF") and (angles is None or source_origin is None):
-        candidates = described_by or sidecars.beside(file, contents)
-        sidecars.add_setup(contents, candidates, needs_angles=angles is None)
-        if described_by and contents.source_origin is None:
+    if file and contents.format.startswith("TIFF") and needs_setup:
+        sidecars.add_setup(contents, contents.sidecars, given + ["axis"] * is_turned)
+        if request.sidecar and contents.source_origin is None:
             raise ScanError(
-                f"{described_by[0]} holds no scanner's geometry: name the folder instead"
+                f"{request.sidecar} holds no scanner's geometry: name the folder instead"
             )
     if angles is not None:
         _add_angles(contents, file, angles)
-    elif file and contents.angles is None and file.is_file():
+    elif file and contents.angles is None and vectors is None and file.is_file():
         sidecars.add_tilt_angles(contents, file)
     contents.values = values or contents.values
     sources = {k: [f.name for f in files[k]] or v for k, v in named.items()}
-    contents.options = (dataset, bool(transpose), values, sources) + (axis,) * (axis != AXES[0])
-    _set_lengths(
-        contents, spacing=spacing, source_origin=source_origin, source_detector=source_detector
-    )
+    contents.options = (dataset, bool(transpose), values, sources) + (axis,) * is_turned
+    _set_lengths(contents, **lengths)
     if row_spacing is not None:
         contents.aspect = _checks.positive(row_spacing, "row_spacing") / (contents.spacing or 1)
         contents.options += (contents.aspect,)
-    return Scan(file, contents, _radians(contents, angle_unit))
+    _set_cone(contents, center_row, laminography)
+    if vectors is None:
+        radians = _radians(contents, angle_unit)
+    else:
+        contents = _with_vectors(contents, vectors, is_turned)
+        radians = contents.angles.values if contents.angles else None
+    if radians is None:
+        contents.notes += numbering.hint(contents.frame_names)
+    elif contents.frame_names:
+        is_range = isinstance(angles, str) and number_text.is_range(angles)
+        _reorder(contents, numbering.order_for(contents.frame_names, np.rad2deg(radians), is_range))
+    return Scan(file, contents, radians)
+
+
+def _turned(contents: Contents) -> Contents:
+    if contents.projections.shape[1] == 1:
+        raise ScanError("a sinogram has no horizontal axis: `transpose=True` swaps its two axes")
+    contents = contents.with_frames(Turned)
+    contents.spacing = contents.spacing and contents.spacing * contents.aspect
+    contents.aspect = 1 / contents.aspect
+    contents.shifts = None if contents.shifts is None else contents.shifts[:, ::-1].copy()
+    contents.center = None  # which was the column of a vertical axis
+    return contents
+
+
+def _reorder(contents: Contents, order: np.ndarray) -> None:
+    if np.any(np.diff(order) < 0):
+        contents.projections = Reordered(contents.projections, order)
+        contents.options += (("order", order.tolist()),)
+        first = ", ".join(contents.frame_names[frame] for frame in order[:3])
+        contents.notes.append(f"to go with the angles, they are taken in the order {first}, …")
 
 
 def _is_path(given: Any) -> bool:
@@ -149,7 +189,17 @@ def _add_calibrations(
 
 def _add_angles(contents: Contents, scan: Path | None, given: Any) -> None:
     from sr3gpu.tomo.io import formats
+    from sr3gpu.tomo.io.readers import numbering
 
+    is_folder = scan is not None and scan.is_dir()
+    if (
+        is_folder
+        and isinstance(given, str)
+        and given == numbering.FROM_NAMES
+        and not Path(given).is_file()
+    ):
+        contents.angles = numbering.angles(contents.frame_names)
+        return
     if not _is_path(given):
         radians = to_host(_checks.real_array(given, "angles")).ravel()
         contents.angles = Angles(radians, "radians", "the given array")
@@ -171,6 +221,35 @@ def _set_lengths(contents: Contents, **lengths: float | None) -> None:
         raise ScanError(
             "a fan beam needs both distances: give `source_origin` and `source_detector`"
         )
+
+
+def _set_cone(contents: Contents, center_row: float | None, laminography: float | None) -> None:
+    if center_row is not None:
+        contents.optical_row = _checks.number(center_row, "center_row")
+        contents.options += (("center_row", contents.optical_row),)
+        if contents.source_origin is None:
+            raise ScanError(
+                "`center_row` is for a cone beam: give `source_origin` and `source_detector` too"
+            )
+    if laminography is not None:
+        contents.laminography = _checks.number(laminography, "laminography")
+        contents.options += (("laminography", contents.laminography),)
+        if abs(contents.laminography) >= STEEPEST:
+            raise ScanError(
+                f"`laminography` is {contents.laminography:g}: give the degrees by which the axis "
+                f"leans from upright, between −{STEEPEST} and {STEEPEST}"
+            )
+
+
+def _with_vectors(contents: Contents, given: Any, is_turned: bool) -> Contents:
+    from sr3gpu.tomo.io import formats
+    from sr3gpu.tomo.io.readers.vectors import with_vectors
+
+    if not _is_path(given):
+        array = to_host(_checks.real_array(given, "vectors"))
+        return with_vectors(contents, array, "`vectors`", is_turned)
+    contents.files.append(file := Path(given).expanduser().absolute())
+    return with_vectors(contents, formats.read_vectors(file), os.fspath(given), is_turned)
 
 
 def _radians(contents: Contents, unit: str | None) -> np.ndarray | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from sr3gpu.tomo.io.frames import Frames
 
+STEEPEST = 90  # degrees of laminography, at which the axis would lie along the beam
 _METRES = r"(m|met(er|re)s?)"
 _LENGTHS = {
     _METRES: 1e3,
@@ -18,6 +19,10 @@ _LENGTHS = {
     rf"n(ano)?{_METRES}": 1e-6,
     "[aå]ngstr[oö]ms?|å": 1e-7,
 }
+_GEOMETRY = (
+    *("angles", "spacing", "aspect", "unit", "source_origin", "source_detector", "optical_row"),
+    *("center", "roll", "laminography", "shifts", "vectors"),
+)
 
 
 @dataclass
@@ -50,12 +55,18 @@ class Contents:
     shifts: np.ndarray | None = None  # (view, 2), in pixels, as `reconstruct_volume` takes them
     vectors: np.ndarray | None = None  # (view, 12), as `VectorGeometry` takes them for a cone
     arrays: list[Frames] = field(default_factory=list)  # those that no file holds
+    frame_names: list[str] = field(default_factory=list)  # where each frame has a file
+    sidecars: list[Path] = field(default_factory=list)  # files that may hold the geometry
     notes: list[str] = field(default_factory=list)
     options: tuple[object, ...] = ()  # what the user said about how to read it
 
     def with_frames(self, change: Callable[[Frames], Frames]) -> "Contents":
         flats, darks = (frames and change(frames) for frames in (self.flats, self.darks))
         return replace(self, projections=change(self.projections), flats=flats, darks=darks)
+
+    def without_geometry(self) -> "Contents":
+        blank = Contents(self.format, self.projections, self.files)
+        return replace(self, **{name: getattr(blank, name) for name in _GEOMETRY})
 
     def take_row_spacing(self, spacing: float | None) -> None:
         """As a file gives it, in the unit of the columns'."""
@@ -81,8 +92,25 @@ class Contents:
             yield "Beam", "parallel"
         else:
             axis, detector = self.source_origin, self.source_detector
-            yield "Beam", f"fan, source to axis {axis:g}, source to detector {detector:g}"
+            beam = "fan" if rows == 1 else "cone"
+            yield "Beam", f"{beam}, source to axis {axis:g}, source to detector {detector:g}"
+        yield from self._describe_alignment()
         yield from (("Note", note) for note in self.notes)
+
+    def _describe_alignment(self) -> Iterator[tuple[str, str]]:
+        if self.vectors is not None:
+            yield "Orbit", "a vector for each view, of which the lengths above are means"
+        if self.optical_row is not None:
+            yield "Central ray", f"meets row {self.optical_row:g}"
+        if self.laminography:
+            yield "Laminography", f"the axis leans by {self.laminography:g}°"
+        if self.center is not None:
+            yield "Given centre", f"column {self.center:g}"
+        if self.roll is not None:
+            yield "Given roll", f"{self.roll:g}°"
+        if self.shifts is not None:
+            across, along = np.abs(self.shifts).max(axis=0)
+            yield "Given shifts", f"up to {across:.3g} columns and {along:.3g} rows"
 
 
 def millimetres(unit: str) -> float | None:

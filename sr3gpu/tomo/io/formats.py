@@ -1,7 +1,9 @@
 """Recognise a file by its first bytes, whatever it is called, and hand it to its reader."""
 
 import glob
+import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import h5py
@@ -14,11 +16,14 @@ from sr3gpu.tomo.io.readers import (
     folders,
     hdf5,
     images,
+    makers,
     matlab,
     nexus,
     npy,
     number_text,
+    sidecars,
     tiff,
+    zeiss,
 )
 
 _SIGNATURES = {
@@ -27,6 +32,7 @@ _SIGNATURES = {
     rb"PK\x03\x04": "npz",
     rb"MATLAB": "matlab",
     rb"\x89HDF": "hdf5",
+    rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1": "zeiss",
     rb"SIMPLE  =": "fits",
     rb"\s*\{\s*(HeaderID|EDF_|Image|ByteOrder|Dim_1|DataType)": "edf",
     rb"(?s).{208}MAP": "mrc",
@@ -48,8 +54,31 @@ def kind_of(path: Path) -> str | None:
     return "mrc" if path.suffix.lower() in _UNMARKED_MRC else None
 
 
+def locate(path: Path, needs_setup: bool) -> tuple[Path, folders.Request]:
+    """The file or folder to read, for a path that may also be a scanner's file or a pattern."""
+    if not path.exists() and re.search(r"[*?[]", str(path)):
+        if not (matches := _matches(path)):
+            raise FileNotFoundError(f"{path} matches no TIFF, FITS or EDF files: check the path")
+        folder = Path(os.path.commonpath([match.parent for match in matches]))
+        return folder, folders.Request(None, tuple(matches), needs_setup)
+    if path.suffix.lower() in makers.SUFFIXES and kind_of(path) is None:
+        return path.parent, folders.Request(path, (), needs_setup)
+    return path, folders.Request(None, (), needs_setup)
+
+
+def _matches(pattern: Path) -> list[Path]:
+    """Folders that exist are taken at their word, even with brackets in their names."""
+    root = next(folder for folder in pattern.parents if folder.is_dir())
+    names = glob.iglob(str(pattern.relative_to(root)), root_dir=root)  # noqa: PTH207
+    return folders.in_natural_order(root / name for name in names)
+
+
 def read_scan(
-    path: Path, dataset: str | None, transposed: bool, given: dict[str, list[Path]]
+    path: Path,
+    dataset: str | None,
+    transposed: bool,
+    given: dict[str, list[Path]],
+    request: folders.Request,
 ) -> Contents:
     """`given` holds the files that the user has named as flats or darks."""
     kind = kind_of(path)
@@ -70,15 +99,21 @@ def read_scan(
         case "mrc" | "fits" | "edf":
             return images.read(path, kind, transposed)
         case "tiff":
-            return Contents("TIFF", tiff.TiffFile(path, transposed), [path])
+            beside = [file for file in sidecars.within(path.parent) if file.stem == path.stem]
+            return Contents("TIFF", tiff.TiffFile(path, transposed), [path], sidecars=beside)
+        case "zeiss" if transposed:
+            raise ScanError(f"`transpose=True` is not for {path}, whose frames are projections")
+        case "zeiss":
+            return zeiss.read(path, request.needs_setup)
         case "folder" if transposed:
             raise ScanError(
                 "`transpose=True` is for a single file: each file of a folder is one projection"
             )
         case "folder":
-            return folders.read(path, given)
+            return folders.read(path, given, request)
     raise ScanError(
-        f"{path} is not an HDF5, TIFF, MRC, FITS, EDF, NumPy or MATLAB file: convert it to one"
+        f"{path} is not an HDF5, TIFF, MRC, FITS, EDF, NumPy, MATLAB or Zeiss file: "
+        "convert it to one"
     )
 
 
@@ -122,8 +157,7 @@ def calibration_files(scan: Path | None, given: str) -> list[Path]:
     path = Path(given).expanduser()
     if path.is_file():
         return [path]
-    matches = path.iterdir() if path.is_dir() else map(Path, glob.iglob(str(path)))  # noqa: PTH207
-    if not (files := folders.in_natural_order(matches)):
+    if not (files := folders.in_natural_order(path.iterdir()) if path.is_dir() else _matches(path)):
         raise FileNotFoundError(
             f"{given} is no file, dataset or set of image files: check the path"
         )
@@ -170,8 +204,15 @@ def read_angles(scan: Path | None, given: str, views: int) -> tuple[Angles, list
 
 
 def read_shifts(path: Path) -> np.ndarray:
-    if kind_of(path) == "folder":
-        raise ScanError(f"{path} is a folder: name the file that lists the shifts")
-    return (
-        np.array(npy.mapped(path)) if kind_of(path) == "npy" else number_text.shifts_from_file(path)
-    )
+    return _read_table(path, "shifts", number_text.shifts_from_file)
+
+
+def read_vectors(path: Path) -> np.ndarray:
+    return _read_table(path, "vectors", number_text.vectors_from_file)
+
+
+def _read_table(path: Path, nouns: str, from_text: Callable[[Path], np.ndarray]) -> np.ndarray:
+    if (kind := kind_of(path)) not in ("npy", None):
+        what = "a folder" if kind == "folder" else "neither text nor .npy"
+        raise ScanError(f"{path} is {what}: name the file that lists the {nouns}")
+    return np.array(npy.mapped(path)) if kind else from_text(path)

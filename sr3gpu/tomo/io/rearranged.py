@@ -1,4 +1,4 @@
-"""Stacks of frames that are turned or binned as they are read."""
+"""Stacks of frames that are reordered, turned or binned as they are read."""
 
 from collections.abc import Callable
 
@@ -23,6 +23,20 @@ class _Derived(Frames):
         size = len(frames) * len(range(height)[rows]) * width * self._whole.dtype.itemsize
         batches = np.array_split(frames, min(len(frames), -(-size // _BATCH_BYTES)))
         return np.concatenate([reduce(self._whole.read(batch, rows)) for batch in batches])
+
+
+class Reordered(_Derived):
+    def __init__(self, whole: Frames, order: np.ndarray) -> None:
+        super().__init__(whole)
+        self._order, self.shape = order, whole.shape
+
+    @property
+    def rows_per_chunk(self) -> int:
+        return self._whole.rows_per_chunk
+
+    def read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
+        ascending, places = np.unique(self._order[frames], return_inverse=True)
+        return self._whole.read(ascending, rows)[places]
 
 
 class Turned(_Derived):

@@ -1,4 +1,4 @@
-"""Lists of angles and of shifts, as people type and save them."""
+"""Lists of angles, shifts and vectors, as people type and save them."""
 
 import codecs
 import itertools
@@ -34,6 +34,11 @@ _OTHER_HEADINGS = re.compile(
 )
 _ACROSS = r"shift|offset|horiz|^d?[xu]\b"
 _ALONG = r"vert|^d?[yzv]\b|[ _][yzv]\b|^[yzv][ _]?shift"
+_VECTORS = "s|src|source", "d|det|detector", "u", "v"  # as their columns may be headed
+
+
+def is_range(text: str) -> bool:
+    return bool(_RANGE.fullmatch(text))
 
 
 def angles_from_range(text: str, views: int) -> Angles | None:
@@ -87,6 +92,15 @@ def shifts_from_file(path: Path) -> np.ndarray:
     return np.column_stack([across] if along is None else [across, along])
 
 
+def vectors_from_file(path: Path) -> np.ndarray:
+    """(view, 12), by their headings if those are like srcX, dY and u_z, or else as they stand."""
+    table = _Table(lines_of(path), path, "vector")
+    headings = [rf"({vector})[ _.]?{axis}\b" for vector in _VECTORS for axis in "xyz"]
+    columns = [table.column(re.compile(heading).match, "mm") for heading in headings]
+    found = [column for column in columns if column is not None]
+    return np.column_stack(found) if len(found) == len(headings) else table.whole(len(headings))
+
+
 class _Table:
     """Numbers under any lines of heading. Errors call each one a `noun`."""
 
@@ -104,10 +118,23 @@ class _Table:
         fields = _headed_column(self.headers, self._rows, is_wanted, units)
         return None if fields is None else self._parsed(fields)
 
-    def only_column(self, unwanted: str = "") -> np.ndarray:
+    def _fields(self) -> list[tuple[int, list[str]]]:
         rows = [(number, content.strip(" \t;,")) for number, content in self._rows]
         separator = _separator([content for _, content in rows], self._path)
-        values = self._parsed([(n, field) for n, row in rows for field in re.split(separator, row)])
+        return [(number, re.split(separator, row)) for number, row in rows]
+
+    def whole(self, width: int) -> np.ndarray:
+        for line, fields in (rows := self._fields()):
+            if len(fields) != width:
+                raise ScanError(
+                    f"line {line} of {self._path} has {len(fields)} fields: give {width} numbers "
+                    "on each line"
+                )
+        return self._parsed([(n, field) for n, row in rows for field in row]).reshape(-1, width)
+
+    def only_column(self, unwanted: str = "") -> np.ndarray:
+        rows = self._fields()
+        values = self._parsed([(n, field) for n, row in rows for field in row])
         if 1 < len(rows) < len(values):
             raise ScanError(
                 f"{self._path} has several rows and columns: keep one, or head a column with the "

@@ -1,176 +1,153 @@
-"""Text files beside the images that describe them: Nikon's .xtekct, SkyScan's .log, and the .rawtlt
-or .tlt of a tilt series."""
+"""Text files beside the images that describe them: a lab scanner's settings, and the .rawtlt or
+.tlt of a tilt series."""
 
 import re
-from collections import defaultdict
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Collection
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
 from sr3gpu import _checks
-from sr3gpu.tomo.io.contents import Angles, Contents, millimetres
+from sr3gpu.tomo.io.contents import STEEPEST, Angles, Contents
 from sr3gpu.tomo.io.frames import ScanError
-from sr3gpu.tomo.io.readers import number_text
+from sr3gpu.tomo.io.readers import makers, number_text
+from sr3gpu.tomo.io.readers.ini import CURE, Entries
+from sr3gpu.tomo.io.readers.makers import Maker, Setup
 
-SUFFIXES = (".xtekct", ".log")
-_LARGEST = 2**20  # bytes, beyond which a .log is someone else's
-_OF_A_SKYSCAN = "Object to Source (mm)", "Rotation Step (deg)", "Camera Pixel Size (um)"
-_CURE = "correct it, or give `angles`, `spacing`, `source_origin` and `source_detector`"
-
-
-class _Entries:
-    """Lines of ``key=value``. Keys are compared by their letters and digits alone."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, self._values, section = path, defaultdict[str, list[str]](list), ""
-        for line in number_text.lines_of(path, keep="[]"):
-            key, has_value, value = line.partition("=")
-            if line.strip().startswith("["):
-                section = _squeezed(line)
-            elif (
-                has_value and not key.strip().startswith((";", "#")) and section != "reconstruction"
-            ):
-                self._values[_squeezed(key)].append(value.strip(" \t;,"))
-
-        texts = [text for values in self._values.values() for text in values]
-        self._has_points = any("." in text and number_text.number(text) for text in texts)
-
-    def __contains__(self, key: str) -> bool:
-        return _squeezed(key) in self._values
-
-    def text(self, key: str) -> str | None:
-        if len(values := list(dict.fromkeys(self._values.get(_squeezed(key), [])))) > 1:
-            raise ScanError(f"{self.path} gives {key} as both {values[0]} and {values[1]}: {_CURE}")
-        return values[0] if values else None
-
-    def optional(self, key: str) -> float | None:
-        if (text := self.text(key)) is None:
-            return None
-        may_be_thousands = self._has_points and re.fullmatch(r"[1-9]\d{0,2},\d{3}", text)
-        if (value := number_text.number(text)) is None or may_be_thousands:
-            raise ScanError(f"{key} in {self.path} is {text!r}, not a plain number: {_CURE}")
-        return value
-
-    def needed(self, key: str, signed: bool = False) -> float:
-        if not (value := self.optional(key)) or (value < 0 and not signed):
-            raise ScanError(f"{self.path} gives no {'' if signed else 'positive '}{key}: {_CURE}")
-        return value
+_FEWEST_DIGITS = 4  # to which scanners pad the number of a frame
+_KEYWORDS = {"optical_row": "center_row", "laminography": "laminography"}  # that override a field
+_MOST_ROLL = 45  # degrees, past which rows would be columns
+_OFF = ("", "off", "no", "false", "none")
 
 
-def _squeezed(key: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", re.sub("[µμ]", "u", key.lower()))
-
-
-class _Setup(NamedTuple):
-    """Lengths are in millimetres, and angles in degrees."""
-
-    spacing: float
-    source_origin: float
-    source_detector: float
-    first_angle: float
-    step: float | None
-    views: float | None
-    columns: float | None
-    open_beam: float | None = None
-    optical_row: float | None = None
-    row_spacing: float | None = None
-
-
-def _nikon(entries: _Entries) -> _Setup:
-    if not (scale := millimetres(unit := entries.text("Units") or "mm")):
-        raise ScanError(f"{entries.path} has the unknown Units {unit!r}: {_CURE}")
-    keys = "DetectorPixelSizeX", "SrcToObject", "SrcToDetector"
-    spacing, origin, detector = (scale * entries.needed(key) for key in keys)
-    return _Setup(
-        spacing,
-        origin,
-        detector,
-        first_angle=entries.optional("InitialAngle") or 0,
-        step=entries.optional("AngularStep"),
-        views=entries.optional("Projections"),
-        columns=entries.optional("DetectorPixelsX"),
-        open_beam=entries.optional("WhiteLevel"),
-        row_spacing=scale * (entries.optional("DetectorPixelSizeY") or 0),
-    )
-
-
-def _skyscan(entries: _Entries) -> _Setup:
-    origin, detector = (entries.needed(f"{part} to Source (mm)") for part in ("Object", "Camera"))
-    # The size at the object is calibrated, and allows for binning and any optics.
-    if "Image Pixel Size (um)" in entries or "Camera Pixel Size (um)" not in entries:
-        micrometres = entries.needed("Image Pixel Size (um)") * detector / origin
-    else:
-        binning = re.match(r"\d*", entries.text("Camera binning") or "")
-        micrometres = entries.needed("Camera Pixel Size (um)") * int((binning and binning[0]) or 1)
-    return _Setup(
-        micrometres / 1000,
-        origin,
-        detector,
-        first_angle=entries.optional("Scanning Start Angle") or 0,
-        step=entries.needed("Rotation Step (deg)", signed=True),
-        views=entries.optional("Number of Files"),
-        columns=entries.optional("Number of Columns"),
-        optical_row=entries.optional("Optical Axis (line)"),
-    )
-
-
-def _setup_in(path: Path) -> _Setup | None:
-    if path.suffix.lower() == ".xtekct":
-        return _nikon(_Entries(path))
-    if (size := path.stat().st_size) > _LARGEST:
-        return None
-    if not size:
-        _checks.warn(f"{path} is empty: if it is a SkyScan's, copy it again for the geometry")
-    entries = _Entries(path)
-    return _skyscan(entries) if any(key in entries for key in _OF_A_SKYSCAN) else None
-
-
-def beside(path: Path, contents: Contents) -> list[Path]:
-    """The files that may describe a scan, which is the folder or file at `path`."""
-    folders = {path, contents.files[0].parent} if path.is_dir() else {path.parent}
-    found = sorted(
+def within(*folders: Path) -> list[Path]:
+    """The files that may be a scanner's."""
+    return sorted(
         file
-        for folder in folders
-        for file in folder.iterdir()
-        if file.suffix.lower() in SUFFIXES and not file.name.startswith(".") and file.is_file()
+        for folder in set(folders)
+        for file in folder.glob("*")
+        if file.suffix.lower() in makers.SUFFIXES
+        and not file.name.startswith(".")
+        and file.is_file()
     )
-    return found if path.is_dir() else [file for file in found if file.stem == path.stem]
 
 
-def add_setup(contents: Contents, files: list[Path], needs_angles: bool) -> None:
-    """Take the geometry from whichever of these files are a scanner's."""
-    setups = {file: setup for file in files if (setup := _setup_in(file))}
-    if not setups:
+def frames_of(path: Path, images: list[Path]) -> list[Path]:
+    """Those of the images that a scanner has named as this file's projections."""
+    if not (found := makers.recognised(path)):
+        return []
+    maker, entries = found
+    # People rename a scan's files, and leave what is written in them.
+    for prefix in [*(entries.texts(maker.prefix) if maker.prefix else []), path.stem]:
+        name = re.compile(rf"{re.escape(prefix)}[-_ ]?(\d{{{_FEWEST_DIGITS},}})", re.IGNORECASE)
+        numbers = {image: match[1] for image in images if (match := name.fullmatch(image.stem))}
+        beside = {image: n for image, n in numbers.items() if image.parent == path.parent}
+        numbers = beside or {i: n for i, n in numbers.items() if i.parent.parent == path.parent}
+        if len(numbers) > 1 and len({image.parent for image in numbers}) == 1:
+            # More digits belong to a longer prefix, unless the numbers have run out.
+            digits = min(map(len, numbers.values()))
+            overflows = "9" * digits in numbers.values()
+            return [image for image, n in numbers.items() if len(n) == digits or overflows]
+    return []
+
+
+def applied_calibrations(path: Path) -> list[str]:
+    """The names of flats and darks that the frames have been corrected by already."""
+    if not (found := makers.recognised(path)):
+        return []
+    maker, entries = found
+    return [PureWindowsPath(text).stem for key in maker.applied for text in entries.texts(key)]
+
+
+def add_setup(contents: Contents, files: list[Path], given: Collection[str]) -> None:
+    """Take the geometry from whichever of these files are a scanner's.
+
+    `given` holds the keywords of `load` that the user has set.
+    """
+    for file in files:
+        if file.suffix.lower() == ".log" and not file.stat().st_size:
+            _checks.warn(f"{file} is empty: if it is a SkyScan's, copy it again for the geometry")
+    if not (found := [pair for file in files if (pair := makers.recognised(file))]):
         return
-    (path, setup), *others = setups.items()
-    for other, its_setup in others:
-        if its_setup != setup:
-            raise ScanError(f"{path} and {other.name} disagree: give the right one as the scan")
+    (maker, entries), *others = found
+    path, setup = entries.path, maker.setup(entries)
+    for its_maker, other in others:
+        if its_maker.setup(other) != setup:
+            raise ScanError(
+                f"{path} and {other.path.name} disagree: give the right one as the scan"
+            )
     views, _, columns = contents.projections.shape
     if setup.columns and setup.columns != columns:
-        raise ScanError(
-            f"{path} is for {setup.columns:g} columns, but there are {columns}: {_CURE}"
-        )
+        raise ScanError(f"{path} is for {setup.columns:g} columns, but there are {columns}: {CURE}")
     if setup.source_detector < setup.source_origin:
-        raise ScanError(f"{path} puts the detector between the source and the object: {_CURE}")
+        raise ScanError(
+            f"{path} puts the detector at {setup.source_detector:g} mm, between the source and the "
+            f"object at {setup.source_origin:g} mm: {CURE}"
+        )
     contents.spacing, contents.source_origin, contents.source_detector = setup[:3]
-    contents.unit, contents.optical_row = "mm", setup.optical_row
+    contents.unit = "mm"
     contents.take_row_spacing(setup.row_spacing)
     if contents.projections.dtype.kind in "ui":
         contents.values, contents.open_beam = "counts", setup.open_beam
     contents.files.append(path)
     contents.notes.append(f"geometry from {path.name}")
-    if needs_angles:
+    if "angles" not in given:
         contents.angles = _measured_angles(path, contents) or _even_angles(path, setup, views)
+    _add_alignment(contents, maker, entries, setup, given)
+    _warn_of_unused_keys(maker, entries, given)
 
 
-def _even_angles(path: Path, setup: _Setup, views: int) -> Angles:
+def _add_alignment(
+    contents: Contents, maker: Maker, entries: Entries, setup: Setup, given: Collection[str]
+) -> None:
+    path, (_, rows, columns) = entries.path, contents.projections.shape
+    stated = maker.alignment(entries, setup, rows, columns)
+    if (height := entries.optional(maker.rows)) and height != rows:
+        stated.pop("optical_row", None)
+        if "center_row" not in given:
+            _checks.warn(
+                f"{path} is for {height:g} rows, but there are {rows}, so the central ray is taken "
+                "to meet the middle one: if it does not, give `center_row`"
+            )
+    # A detector may be moved aside, but not by much more than its own size.
+    size = max(rows, columns)
+    ranges = {
+        "optical_row": (-size, 2 * size),
+        "center": (-size, 2 * size),
+        "roll": (-_MOST_ROLL, _MOST_ROLL),
+        "laminography": (-STEEPEST, STEEPEST),
+    }
+    for field, (value, key) in stated.items():
+        if value is None or (keyword := _KEYWORDS.get(field)) in given:
+            continue
+        if not ranges[field][0] < value < ranges[field][1]:
+            cure = f"correct it, or give `{keyword}`" if keyword else CURE
+            raise ScanError(f"{key} in {path} comes to {value:g}, which no scan can have: {cure}")
+        if "axis" in given:
+            _checks.warn(f"{key} in {path} is not used, as it is for a vertical `axis`")
+        else:
+            setattr(contents, field, value)
+
+
+def _warn_of_unused_keys(maker: Maker, entries: Entries, given: Collection[str]) -> None:
+    for entry in entries:
+        rule = next((r for r in maker.unused if re.fullmatch(r.address, entry.address)), None)
+        if rule is None or rule.keyword in given or entry.value.lower() in (*_OFF, rule.neutral):
+            continue
+        value, neutral = number_text.number(entry.value), rule.neutral
+        if value is None or isinstance(neutral, str) or abs(value - neutral) > rule.tolerance:
+            _checks.warn(
+                f"{entries.path} has {entry.key}={entry.value} under [{entry.section}], "
+                f"which changes the geometry but is not used: give `{rule.keyword}` to allow for it"
+            )
+
+
+def _even_angles(path: Path, setup: Setup, views: int) -> Angles:
     if not setup.step:
-        raise ScanError(f"{path} gives no AngularStep: {_CURE}")
-    # Both makers may add a last view that repeats the first.
+        raise ScanError(f"{path} gives no AngularStep: {CURE}")
+    # Every maker may add a last view that repeats the first.
     if setup.views and abs(setup.views - views) > 1:
-        raise ScanError(f"{path} lists {setup.views:g} projections, but there are {views}: {_CURE}")
+        raise ScanError(f"{path} lists {setup.views:g} projections, but there are {views}: {CURE}")
     return Angles(setup.first_angle + setup.step * np.arange(views), "degrees", path.name)
 
 
