@@ -255,3 +255,9 @@ def test_angles_from_names():
     scan = load("scan", angles="names", values="counts")
     wanted = GOLDEN[np.array(levels(scan)) - 1000] % 180
     np.testing.assert_allclose(np.degrees(scan.angles), wanted, atol=1e-4)
+
+
+def test_another_programs_pca_file_is_passed_over():
+    series("part_%04d")
+    Path("scan/part.pca").write_text("components=3")
+    assert facts("scan")["Beam"] == "parallel"

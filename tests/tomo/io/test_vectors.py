@@ -106,3 +106,9 @@ def test_the_flags(run):
     assert "meets row -2.5" in out
     assert "leans by -30°" in out
     assert "leave out --angles" in run("info", "scan.npy", "--vectors", "v", "--angles", "0:9").err
+
+
+def test_a_bad_first_value_is_named():
+    Path("v.txt").write_text(text([["NaN", *circle()[0, 1:]], *circle()[1:]], ","))
+    with pytest.raises(ValueError, match="starts with 'NaN'"):
+        load(STACK, vectors="v.txt")

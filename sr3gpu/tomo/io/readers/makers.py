@@ -10,8 +10,7 @@ from sr3gpu.tomo.io.contents import millimetres
 from sr3gpu.tomo.io.frames import ScanError
 from sr3gpu.tomo.io.readers.ini import CURE, Entries
 
-_LARGEST = 2**20  # bytes, beyond which a .log is someone else's
-_OF_A_SKYSCAN = "Object to Source (mm)", "Rotation Step (deg)", "Camera Pixel Size (um)"
+_LARGEST = 2**20  # bytes, beyond which a file is someone else's
 _SQUARE = 0.01  # every SkyScan's calibration finds its pixels a few thousandths from square
 
 
@@ -50,6 +49,7 @@ class Maker(NamedTuple):
     alignment: Callable[[Entries, Setup, int, int], dict[str, Stated]]  # given rows and columns
     rows: str  # the key for their number
     unused: list[Unused]
+    marks: tuple[str, ...] = ()  # keys of which it must have one, if others use its suffix too
     prefix: str | None = None  # the key for how the names of the frames start
     applied: tuple[str, ...] = ()  # keys that name flats and darks which the scanner has applied
 
@@ -176,6 +176,7 @@ _MAKERS = {
             Unused(".*/imagecroporiginy", "center_row"),
             Unused(".*/cameraxyratio", "row_spacing", 1, _SQUARE),
         ],
+        marks=("Object to Source (mm)", "Rotation Step (deg)", "Camera Pixel Size (um)"),
         prefix="Filename Prefix",
     ),
     ".pca": Maker(
@@ -187,6 +188,7 @@ _MAKERS = {
             Unused("trajectory/active|ct/norotation|geometry/detectorrot", "vectors"),
             Unused("geometry/tilt", "laminography"),
         ],
+        marks=("FOD", "FDD", "VoxelSizeX", "RotationSector"),
         applied=("GainImg", "MGainImg", "OffsetImg"),
     ),
 }
@@ -194,9 +196,8 @@ SUFFIXES = tuple(_MAKERS)
 
 
 def recognised(path: Path) -> tuple[Maker, Entries] | None:
-    """Many programs write a .log, so it must show that it is a scanner's."""
-    maker, is_log = _MAKERS[path.suffix.lower()], path.suffix.lower() == ".log"
-    if is_log and path.stat().st_size > _LARGEST:
+    maker = _MAKERS[path.suffix.lower()]
+    if maker.marks and path.stat().st_size > _LARGEST:
         return None
     entries = Entries(path)
-    return None if is_log and not any(key in entries for key in _OF_A_SKYSCAN) else (maker, entries)
+    return (maker, entries) if not maker.marks or any(k in entries for k in maker.marks) else None

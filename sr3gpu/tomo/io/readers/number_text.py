@@ -94,7 +94,7 @@ def shifts_from_file(path: Path) -> np.ndarray:
 
 def vectors_from_file(path: Path) -> np.ndarray:
     """(view, 12), by their headings if those are like srcX, dY and u_z, or else as they stand."""
-    table = _Table(lines_of(path), path, "vector")
+    table = _Table(lines_of(path), path, "coordinate")
     headings = [rf"({vector})[ _.]?{axis}\b" for vector in _VECTORS for axis in "xyz"]
     columns = [table.column(re.compile(heading).match, "mm") for heading in headings]
     found = [column for column in columns if column is not None]
@@ -109,7 +109,7 @@ class _Table:
         contents = [(number, content) for number, content in contents if content.strip(" \t;,")]
         first = next((number for number, content in contents if _starts_with_data(content)), None)
         if first is None:
-            raise ScanError(f"{path} holds no {noun}s: list them in one row or one column")
+            raise ScanError(f"{path} holds no {noun}s: list them, with a line for each view")
         self.headers = [line for line in lines[: first - 1] if line.strip(" \t;,")]
         self._rows = [(number, content) for number, content in contents if number >= first]
         self._path, self._noun = path, noun
@@ -124,6 +124,15 @@ class _Table:
         return [(number, re.split(separator, row)) for number, row in rows]
 
     def whole(self, width: int) -> np.ndarray:
+        # A first row that starts with a bad value would pass for a heading.
+        for header in self.headers[-1:]:
+            fields = re.split(r"[;,\s]+", header.strip())
+            is_comment = header.lstrip().startswith(("# ", "%", "//"))
+            if not is_comment and sum(number(f) is not None for f in fields[1:]) >= width - 1:
+                raise ScanError(
+                    f"the first row of {self._path} starts with {fields[0][:30]!r}, which is not a "
+                    f"{self._noun}: correct it"
+                )
         for line, fields in (rows := self._fields()):
             if len(fields) != width:
                 raise ScanError(

@@ -65,8 +65,8 @@ def add_setup(contents: Contents, files: list[Path], given: Collection[str]) -> 
     `given` holds the keywords of `load` that the user has set.
     """
     for file in files:
-        if file.suffix.lower() == ".log" and not file.stat().st_size:
-            _checks.warn(f"{file} is empty: if it is a SkyScan's, copy it again for the geometry")
+        if not file.stat().st_size and not makers.recognised(file):
+            _checks.warn(f"{file} is empty: if it is a scanner's, copy it again for the geometry")
     if not (found := [pair for file in files if (pair := makers.recognised(file))]):
         return
     (maker, entries), *others = found
