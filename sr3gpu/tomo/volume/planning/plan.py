@@ -1,6 +1,7 @@
 """What is decided once, from a few sinograms, so that slices are comparable."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -41,8 +42,8 @@ class Plan:
     edge: float | None = None  # the ε of sharp edges
     support: dict[str, float] = field(default_factory=dict)  # of held-out views, for those two
     is_cone: bool = False  # rays cross slices, and the rest is for them
-    solved: list[int] = field(default_factory=list)  # the first and end of the slices they cross
-    rows: list[int] = field(default_factory=list)  # and of the rows that are used
+    solved: Sequence[int] = (0, 0)  # the first and the end of the slices that they cross
+    rows: Sequence[int] = (0, 0)  # and of the rows that are used
     coarsening: int = 1  # of a first solve of those, which stands for what lies outside a slab
 
     @property
