@@ -21,6 +21,7 @@ class Model:
         largest, typical: As in `Spectrum`.
         guess: From data and their weights, or None, to a rough solution.
         trusted: Computes an array that is 1 where the data determines x well, and otherwise 0.
+        has_gaps: Whether some waves are never measured, however many data there are.
     """
 
     response: Callable[[], Array]
@@ -28,6 +29,7 @@ class Model:
     typical: float
     guess: Callable[[Array, Array | None], Array]
     trusted: Callable[[], Array]
+    has_gaps: bool = False
 
     def scaled(self, factor: float) -> Model:
         return Model(
@@ -36,6 +38,7 @@ class Model:
             abs(factor) * self.typical,
             lambda data, weights: self.guess(data, weights) / factor,
             self.trusted,
+            self.has_gaps,
         )
 
 

@@ -39,6 +39,8 @@ from sr3gpu.backends.records import (
 )
 from sr3gpu.backends.reference import Backend
 
+_CACHED_ROWS = 64  # whose spectra stay in cache between the two transforms
+
 
 class CpuBackend(Backend):
     check_every = 1  # the host is the device, so a check costs nothing
@@ -271,10 +273,17 @@ class CpuBackend(Backend):
         return denoising.denoising_steps(self.cosine_filter(gains, shape), shape, self.dtype, terms)
 
     def convolve_rows(self, x: Array, gains: Array) -> Array:
-        length, workers = 2 * (len(gains) - 1), _fft_workers(x)
-        spectrum = scipy.fft.rfft(x, length, workers=workers)
-        spectrum *= gains
-        return scipy.fft.irfft(spectrum, length, overwrite_x=True, workers=workers)
+        out = self.empty((len(x), length := 2 * (len(gains) - 1)))
+
+        def convolve(start: int, stop: int) -> None:
+            for first in range(start, stop, _CACHED_ROWS):
+                rows = slice(first, min(first + _CACHED_ROWS, stop))
+                spectrum = scipy.fft.rfft(x[rows], length)
+                spectrum *= gains
+                out[rows] = scipy.fft.irfft(spectrum, length, overwrite_x=True)
+
+        in_parallel(convolve, len(x), cost=4 * length)
+        return out
 
     def projector(self, rays: AnyRays, slices: int | None = None) -> Map:
         if isinstance(rays, ConeRays):

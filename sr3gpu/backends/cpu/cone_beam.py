@@ -20,13 +20,15 @@ from sr3gpu.backends.cpu.cone_packing import (
     pack,
     packed_array,
 )
-from sr3gpu.backends.cpu.cone_tracing import RUNS, Sweep
+from sr3gpu.backends.cpu.cone_tracing import Sweep
 from sr3gpu.backends.cpu.lanes import LANES, shuffles
 from sr3gpu.backends.cpu.padding import whole_vectors
 from sr3gpu.backends.cpu.threads import in_parallel
 
-_TALLEST = 320  # slices in a block. It bounds the rounding of running sums, and a strip's size
-_BATCH = 16  # views, whose packed rays stay in the last cache
+_TALLEST = (
+    320  # slices in a block. It bounds the rounding of running sums, and the cache that is needed
+)
+_BATCH = 32  # views, whose packed rays stay in the last cache
 
 
 class _Block(NamedTuple):
@@ -138,8 +140,8 @@ def backprojector(rays: UprightRays, dtype: np.dtype) -> Map:
                 continue
             # Each thread has lines of its own, so the two directions take turns.
             for axis, lines in enumerate(sweep.image_shape):
-                strips = math.ceil(lines / (height := RUNS * rays.shared))
-                in_parallel(cone_tracing.backproject, strips, axis, *arrays, cost=height * cost)
+                runs = math.ceil(lines / rays.shared)
+                in_parallel(cone_tracing.backproject, runs, axis, *arrays, cost=rays.shared * cost)
 
     def backproject(stack: Array, out: Array) -> Array:
         out.fill(0)

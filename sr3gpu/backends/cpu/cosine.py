@@ -18,7 +18,7 @@ import scipy.fft
 from sr3gpu._types import Array, Map, Shape
 from sr3gpu.backends.cpu import lanes
 from sr3gpu.backends.cpu.lanes import LANES, load, load_first, store, store_first
-from sr3gpu.backends.cpu.padding import aligned_array
+from sr3gpu.backends.cpu.padding import aligned_array, copy_columns
 from sr3gpu.backends.cpu.threads import compiled, in_parallel
 
 _PAIR = 2 * LANES  # a complex entry of each line: all the real parts, then the imaginary ones
@@ -26,6 +26,7 @@ _ODD_RADICES = (13, 11, 7, 5, 3)  # a butterfly costs the square of its radix
 # For a square that is being transposed, or for the sums and differences of an odd butterfly.
 _SPARE = max(LANES, max(_ODD_RADICES) + 1) * _PAIR
 _THIN = 96  # planes, up to which a matrix beats the FFT across them
+_MANY = 2**20  # entries, from which filtering rows here repays the time to compile it
 _BLOCK = 8 * LANES  # columns of a product whose sums stay in registers
 
 
@@ -42,10 +43,14 @@ class _Plan(NamedTuple):
 
 def suits(lengths: Shape, shape: Shape) -> bool:
     is_smooth = all(math.prod(_radices(n)) == n for n in lengths)
-    return is_smooth and len(lengths) > 1 and len(lengths) in (2, len(shape))
+    if len(lengths) == 1:
+        return is_smooth and math.prod(shape) >= _MANY and math.prod(shape[:-1]) >= _PAIR
+    return is_smooth and len(lengths) in (2, len(shape))
 
 
 def cosine_filter(gains: Array, shape: Shape) -> Map:
+    if gains.ndim == 1:
+        return _by_rows(gains, shape)
     if len(shape) > gains.ndim:
         return _by_planes(gains[None], shape)
     if gains.ndim == 3:
@@ -75,6 +80,17 @@ def _table(gains: Array) -> Array:
     table = np.pad(lines, [(0, -len(lines) % _PAIR), (0, 0)])
     table = table.reshape(-1, _PAIR, gains.shape[-1]).swapaxes(1, 2)
     return np.divide(table, gains.size, out=aligned_array(table.shape, gains.dtype))
+
+
+def _by_rows(gains: Array, shape: Shape) -> Map:
+    table, rows = _table(np.tile(_PAIR * gains, (_PAIR, 1))), math.prod(shape[:-1])
+    there, back = (_plan(len(gains), inverse, gains.dtype) for inverse in (False, True))
+
+    def apply(x: Array, out: Array) -> Array:
+        _pass(_filter_rows, rows, x.reshape(rows, -1), there, table, back, out.reshape(rows, -1))
+        return out
+
+    return apply
 
 
 def _by_planes(gains: Array, shape: Shape, divisor: int = 1) -> Map:
@@ -229,6 +245,20 @@ def _filter_planes(
         _forward(0, -(-columns // _PAIR), source[plane], down, turned)
         _filter(0, -(-length // _PAIR), turned, across, gains[plane % len(gains)], back, turned)
         _inverse(0, -(-columns // _PAIR), turned, up, out[plane])
+
+
+@compiled
+def _filter_rows(
+    start: int, stop: int, source: Array, plan: _Plan, gains: Array, back: _Plan, out: Array
+) -> None:
+    rows, width = source.shape
+    turned = lanes.aligned(width * _PAIR, source).reshape(width, _PAIR)
+    turned[:] = 0
+    for first in range(start * _PAIR, stop * _PAIR, _PAIR):
+        count = min(_PAIR, rows - first)
+        copy_columns(0, width, source[first : first + count], turned, 0)
+        _filter(0, 1, turned, plan, gains, back, turned)
+        copy_columns(0, count, turned, out[first : first + count], 0)
 
 
 @compiled

@@ -24,9 +24,14 @@ LANES = 16 if _AVX512 else 8
 WINDOW = 2 * LANES
 _CACHE_LINE = 64  # bytes
 
-# For a part of a loop: it costs no call, and compiles sooner as Python cannot call it.
+# For a part of a loop: it costs no call, and compiles sooner as Python cannot call it. It counts no
+# references to arrays, so it may neither make nor return one.
 inlined: Any = njit(
-    forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
+    forceinline=True,
+    error_model="numpy",
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    _nrt=False,
 )
 
 
@@ -164,8 +169,13 @@ def store_first(typing: Any, array: Any, offset: Any, count: Any, lanes: Any) ->
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, array, args[0], args[1])
         where = builder.bitcast(address, args[3].type.as_pointer()), _INT(4)
-        mask = _first_lanes(context, builder, args[2])
-        _call(builder, _masked("store", array.dtype), ir.VoidType(), args[3], *where, mask)
+        # Before AVX-512, a masked store takes AMD's processors ten times as long as a plain one.
+        with builder.if_else(builder.icmp_signed(">=", args[2], args[2].type(LANES)), True) as ways:
+            with ways[0]:
+                builder.store(args[3], where[0], align=4)
+            with ways[1]:
+                mask = _first_lanes(context, builder, args[2])
+                _call(builder, _masked("store", array.dtype), ir.VoidType(), args[3], *where, mask)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, types.intp, lanes), generate
@@ -280,16 +290,6 @@ def first_lane(typing: Any, indices: Any) -> Any:
 
 
 @intrinsic
-def preceding(typing: Any, earlier: Any, lanes: Any) -> Any:
-    """Each lane's predecessor, where the first's is the last of `earlier`."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.shuffle_vector(*args, ir.Constant(_INDICES, [*range(LANES - 1, WINDOW - 1)]))
-
-    return lanes(lanes, lanes), generate
-
-
-@intrinsic
 def entry(typing: Any, array: Any, offset: Any) -> Any:
     """``array.flat[offset]``, without the test for a negative index."""
 
@@ -378,7 +378,7 @@ def aligned(size: int, like: Any) -> Any:
     return room[skip : skip + size]
 
 
-@inlined
+@compiled
 def counting(size: int, like: Any) -> Any:
     """``np.arange``, in the dtype of another array."""
     numbers = np.empty(size, like.dtype)

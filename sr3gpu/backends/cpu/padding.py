@@ -35,7 +35,7 @@ class PaddedLines:
         self.lines = np.zeros((count, (stride | 1) * LANES), dtype)
 
     def fill(self, matrix: Array, transpose: bool = False) -> Array:
-        loop = _copy_columns if transpose else _copy_rows
+        loop = copy_columns if transpose else _copy_rows
         count, stride = self.lines.shape
         in_parallel(loop, count, matrix, self.lines, self.margin, cost=stride)
         return self.lines
@@ -59,7 +59,7 @@ def _copy_rows(start: int, stop: int, matrix: Array, lines: Array, margin: int) 
 
 
 @compiled
-def _copy_columns(start: int, stop: int, matrix: Array, lines: Array, margin: int) -> None:
+def copy_columns(start: int, stop: int, matrix: Array, lines: Array, margin: int) -> None:
     """Whole squares are turned in registers, and what is left over is copied singly."""
     (rows, columns), stride = matrix.shape, lines.shape[1]
     bottom, right = rows - rows % LANES, stop - (stop - start) % LANES

@@ -6,10 +6,13 @@ quickly, survives ``fork``, and leaves no threads spinning against those of BLAS
 
 import contextlib
 import functools
+import hashlib
 import os
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -29,6 +32,20 @@ class _LoadingCache(FunctionCache):
             rtsys.initialize(target_context)
             return self._load_overload(sig, target_context)
         return super().load_overload(sig, target_context)
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        """Numba watches a loop's own file, but its machine code holds that of its helpers too."""
+        return super()._index_key(sig, codegen), _digest(self._py_func.__module__)
+
+
+@functools.cache
+def _digest(name: str) -> str:
+    """Of a module's source, and that of the others in this folder that it uses."""
+    module = sys.modules[name]
+    homes = (getattr(x, "__module__", getattr(x, "__name__", "")) for x in vars(module).values())
+    used = {home for home in homes if str(home).startswith(f"{__package__}.")} - {name}
+    source = Path(module.__file__ or "").read_bytes() + "".join(map(_digest, sorted(used))).encode()
+    return hashlib.sha256(source).hexdigest()
 
 
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:

@@ -33,6 +33,7 @@ from sr3gpu.solvers.stopping.unrelaxed import UnrelaxedCriterion
 # scans of 20 to 900 views.
 _PROXIMAL_WEIGHT = 2.4  # c, over the geometric mean of the data's curvature and R's
 _RHO = 11.0  # the denoiser's ρ, over R's curvature
+_IN_GAPS = 1.2, 30.0  # those two where R alone must move long waves, as in a cone
 _DENOISING_STEPS = 5
 _ALPHA = 1.6
 _FADES_FROM = 30  # steps. With inexact denoising, an α that stayed above 1 could end in a cycle
@@ -56,8 +57,9 @@ class ChambollePock:
         self._Ad, self._scratch = backend.empty(A.out_shape), backend.empty(A.out_shape)
         curvature = min(problem.reg_curvature, kappa / _SHARP)
         self._unevenness = max(problem.A_spectrum.typical / A_size, 1)
-        self._c = c = _PROXIMAL_WEIGHT * A_size * problem.L_spectrum.typical * math.sqrt(curvature)
-        self.denoiser = denoiser(problem, c, _RHO * curvature, kappa, x)
+        weight, rho = _IN_GAPS if A.model.has_gaps else (_PROXIMAL_WEIGHT, _RHO)
+        self._c = c = weight * A_size * problem.L_spectrum.typical * math.sqrt(curvature)
+        self.denoiser = denoiser(problem, c, rho * curvature, kappa, x)
         self._x, self._trusted = backend.copy(x, backend.empty(A.in_shape)), A.model.trusted()
         self._At_p, self._d = backend.empty(A.in_shape), backend.empty(A.in_shape)
         self.best, self.steps = BestIterate(problem, kappa, x, self._r), 0

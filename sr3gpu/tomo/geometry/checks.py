@@ -57,7 +57,7 @@ def checked_data(data: Array, geometry: Geometry, shape: Shape) -> tuple[Array, 
     given = tuple(data.shape)
     shape = shape if len(shape) == 3 else (max(given[1], 1), *shape)
     if given != (wanted := geometry.data_shape(shape)):
-        is_swapped = given == (wanted[1], wanted[0], wanted[2])
+        is_swapped = given[1:] == geometry.sinogram_shape
         raise ValueError(
             f"the stack has shape {given}, but (angles, rows, detectors) should be {wanted}"
             + ": swap its first two axes" * is_swapped

@@ -19,8 +19,7 @@ from sr3gpu.tomo.geometry import (
     image_grid,
 )
 
-_BATCH = 128  # lines of data to filter at once: their spectra are eight times their size
-_PARTS = 4  # of the views, for FDK
+_BATCH = 2**18  # entries of data to filter at once: their spectra are eight times their size
 
 
 @on_input_device
@@ -63,33 +62,35 @@ def prepared_fbp(backend: Backend, geometry: Geometry, grid: Grid) -> Callable[[
     weights = backend.from_host(weights if len(grid.shape) == 2 else weights[:, None])
     ramp = _ramp(backend, geometry.detectors, margin)
     backproject = geometry.widened(margin).backprojector(backend, grid, interpolating=True)
-    return lambda sinogram: backproject(ramp(sinogram * weights), backend.empty(grid.shape))
+
+    def apply(sinogram: Array) -> Array:
+        filtered = ramp(sinogram.shape, lambda some: sinogram[some, ...] * weights[some, ...])
+        return backproject(filtered, backend.empty(grid.shape))
+
+    return apply
 
 
 def _prepared_fdk(
     backend: Backend, geometry: VectorGeometry, grid: Grid
 ) -> Callable[[Array], Array]:
     """Feldkamp, Davis and Kress (1984): the fan's filter on every row, times the cosine of each
-    ray's climb. It takes the views in parts, since filtered rows are twice as wide."""
+    ray's climb."""
     require_fbp(geometry)
-    circle, views = geometry.circle(), len(geometry.angles)
+    circle = geometry.circle()
     assert circle is not None
     fan, heights = circle
     fan_cosines = np.cos(fan.fan_angles(np.arange(fan.detectors)))
     tables = _ray_weights(fan)[:, None] / fan.pitch, heights[..., None], fan_cosines
     (weights, climbs, cosines), margin = map(backend.from_host, tables), _margin(fan)
-    ramp, step = _ramp(backend, fan.detectors, margin), -(-views // _PARTS)
-    wider = geometry.widened(margin)
+    ramp = _ramp(backend, fan.detectors, margin)
+    backproject = geometry.widened(margin).backprojector(backend, grid, interpolating=True)
 
     def apply(stack: Array) -> Array:
-        total, part = backend.zeros(grid.shape), backend.empty(grid.shape)
-        for first in range(0, views, step):
-            some = slice(first, min(first + step, views))
+        def weighted(some: slice) -> Array:
             secants = backend.xp.sqrt(1 + (climbs[some, ...] * cosines) ** 2)
-            backproject = wider.of_views(some).backprojector(backend, grid, interpolating=True)
-            part = backproject(ramp(stack[some, ...] * weights[some, ...] / secants), part)
-            total = backend.axpby(1, total, 1, part, total)
-        return total
+            return stack[some, ...] * weights[some, ...] / secants
+
+        return backproject(ramp(stack.shape, weighted), backend.empty(grid.shape))
 
     return apply
 
@@ -136,8 +137,11 @@ def _arcs(angles: np.ndarray, period: float) -> np.ndarray:
     return arcs
 
 
-def _ramp(backend: Backend, detectors: int, margin: int) -> Callable[[Array], Array]:
-    """Convolves each view with the band-limited ramp, keeping `margin` more columns each side."""
+def _ramp(backend: Backend, detectors: int, margin: int) -> Callable[..., Array]:
+    """Convolves each view with the band-limited ramp, keeping `margin` more columns each side.
+
+    It takes the data's shape, and a function that gives some of its views.
+    """
     xp, width = backend.xp, detectors + 2 * margin
     length = 2 * backend.fast_length(width)
     # Sampled in space rather than in frequency, the ramp keeps the mean right.
@@ -148,14 +152,17 @@ def _ramp(backend: Backend, detectors: int, margin: int) -> Callable[[Array], Ar
     fade = np.cos(np.pi / 2 * np.minimum(np.arange(1, margin + 1) / (0.35 * detectors + 1), 1)) ** 2
     gains, left, right = map(backend.from_host, (np.fft.rfft(kernel).real, fade[::-1], fade))
 
-    def filtered(lines: Array) -> Array:
+    def filtered(views: Array, out: Array) -> Array:
+        lines = xp.reshape(views, (-1, detectors))
         padded = xp.concat([lines[:, :1] * left, lines, lines[:, -1:] * right], axis=1)
-        return backend.copy(backend.convolve_rows(padded, gains)[:, :width], padded)
+        return backend.copy(backend.convolve_rows(padded, gains)[:, :width], out)
 
-    def apply(views: Array) -> Array:
-        count = (lines := xp.reshape(views, (-1, detectors))).shape[0]
-        batches = [slice(first, min(first + _BATCH, count)) for first in range(0, count, _BATCH)]
-        lines = xp.concat([filtered(lines[batch, :]) for batch in batches])
-        return xp.reshape(backend.contiguous(lines), (*views.shape[:-1], width))
+    def apply(shape: Shape, views: Callable[[slice], Array]) -> Array:
+        count, lines = shape[0], math.prod(shape[1:-1])
+        step, flat = max(_BATCH // (lines * detectors), 1), backend.empty((count * lines * width,))
+        batches = [slice(first, min(first + step, count)) for first in range(0, count, step)]
+        parts = backend.split(flat, [((some.stop - some.start) * lines, width) for some in batches])
+        parts = [filtered(views(some), out) for some, out in zip(batches, parts, strict=True)]
+        return xp.reshape(backend.join(parts, flat), (*shape[:-1], width))
 
     return apply

@@ -44,6 +44,7 @@ def projector_model(backend: Backend, geometry: Geometry, grid: Grid) -> Model:
         typical=math.sqrt(unit * 0.75),
         guess=guess,
         trusted=trusted,
+        has_gaps=geometry.crosses_slices,
     )
 
 

@@ -19,12 +19,15 @@ from sr3gpu.solvers.select import Request, solve
 from sr3gpu.solvers.stages import WarmStart
 from sr3gpu.tomo.projection.projector import Projector
 from sr3gpu.tomo.tv.edges import STRONGER, edge_scale, edge_weights
-from sr3gpu.tomo.tv.levels import Level
+from sr3gpu.tomo.tv.levels import Level, uniform_bounds
+from sr3gpu.tomo.tv.multilevel import Coarsening
 
 # A large edge over λ/κ, which is where the relaxation rounds the penalty off.
 _EDGE_OVER_KNEE = 500  # leaves the image within about 1% of the unrelaxed one
 _EDGE_OVER_KNEE_3D = 1500  # a slab's smaller error would show that 1%
 _ROUGH_GRID = 256  # pixels across that tell the size of x, which saves a pair on the full grid
+_ROUGH_VOLUME = 128
+_COARSE = Driver("start", 7e-3, 60, warns=False, by_distance=True)
 _ROUGH_EDGES = 3  # times the tolerance, for an image that only has to show where its edges are
 
 
@@ -80,6 +83,9 @@ class TotalVariation:
         problem = self._problem(sinogram, weights, prior, start)
         if method != "admm":
             kappa = kappa or _kappa(problem, prior)
+        if start.x is None and Coarsening.pays(self._projector):
+            start = self._from_coarser(Level(self._projector, sinogram, weights), prior.plain())
+            problem = replace(problem, x0=start.x, known_size=problem.size_of_x)
         if not prior.is_sharp:
             return self._solve(problem, kappa, driver, start)
         tol = driver.tol * (_ROUGH_EDGES if driver.by_distance else 1)
@@ -129,6 +135,12 @@ class TotalVariation:
         problem = self._problem(sinogram, weights, Prior(lam))
         return lam / (problem.A_spectrum.typical**2 * problem.size_of_x or 1)
 
+    def _from_coarser(self, level: Level, prior: Prior) -> WarmStart:
+        coarser = Coarsening(level)
+        problem = TotalVariation(coarser.level.projector, uniform_bounds(self._bounds))
+        prior = Prior(coarser.share * prior.lam, prior.row_spacing and prior.row_spacing / 2)
+        return coarser.refined(start_at(problem.solve(*coarser.level.data, prior, _COARSE)))
+
     def _solve(
         self, problem: Problem, kappa: float | None, driver: Driver, start: WarmStart
     ) -> Solution:
@@ -149,7 +161,8 @@ class TotalVariation:
         reg, L = L21(prior.plain().lam), self._gradient(prior)
         problem = regularized(self._A, sinogram, reg, L, self._bounds, start.x, weights, "sinogram")
         level = Level(self._projector, sinogram, weights)
-        if (rough := level.no_wider_than(_ROUGH_GRID)) is level:
+        widest = _ROUGH_VOLUME if self._projector.geometry.crosses_slices else _ROUGH_GRID
+        if (rough := level.no_wider_than(widest)) is level:
             return problem
         L = Gradient(rough.projector.in_shape)
         small = regularized(rough.projector, rough.sinogram, reg, L, None, None, rough.weights)

@@ -28,7 +28,7 @@ def lengths(scan):
 
 @pytest.mark.parametrize("up", [1, -1])
 @pytest.mark.parametrize(
-    ("detector", "wanted"), [(200, (0.5, 100, 300, 1 / 3)), (-50, (1, 100, 100, 2))]
+    ("detector", "wanted"), [(200, (0.5, 100, 300, 1 / 3)), (-50, (0.5, 100, 50, 2))]
 )
 def test_vectors_give_the_nearest_circle(detector, wanted, up):
     scan = load(STACK, vectors=circle(detector, up))

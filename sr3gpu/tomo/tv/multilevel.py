@@ -1,0 +1,65 @@
+"""Coarser copies of a cone's problem, whose solutions start the finer ones (nested iteration).
+
+A circular orbit misses the waves that are much longer across the axis than along it (Tuy, 1983).
+Only the prior moves those, and slowly. So the copies keep every slice and row, and halve the rest.
+"""
+
+import numpy as np
+
+from sr3gpu._types import Array
+from sr3gpu.backends import backend_for
+from sr3gpu.solvers.stages import WarmStart
+from sr3gpu.tomo.geometry import VectorGeometry
+from sr3gpu.tomo.projection.projector import Projector
+from sr3gpu.tomo.tv.levels import Level, binned
+
+_NARROWEST = 96  # pixels across, below which a coarser copy saves no time
+
+
+class Coarsening:
+    """A `level` with pixels and columns twice as wide, and half the views if they are dense.
+
+    Attributes:
+        share: Of λ, that means the same there.
+    """
+
+    def __init__(self, fine: Level) -> None:
+        from scipy.spatial import KDTree
+
+        A, geometry = fine.projector, fine.projector.geometry
+        assert isinstance(geometry, VectorGeometry)
+        views, (slices, *image) = len(geometry.angles), A.in_shape
+        kept = np.arange(0, views, 1 + (2 * views >= max(image)))
+        self.share, self._fine = len(kept) / views, A
+        self._nearest = KDTree(geometry.vectors[kept, :6]).query(geometry.vectors[:, :6])[1]
+        coarse = geometry.of_views(kept).binned(1, 2).changed(aspect=geometry.aspect / 2)
+        shape = slices, *((n + 1) // 2 for n in image)
+        data = binned(*fine.views(kept).data, (2,))
+        self.level = Level(Projector(coarse, shape, 2 * A.pixel_size), *data)
+
+    @staticmethod
+    def pays(A: Projector) -> bool:
+        if not isinstance(A.geometry, VectorGeometry):
+            return False
+        return min(*A.in_shape[1:], A.geometry.detectors) >= _NARROWEST
+
+    def refined(self, start: WarmStart) -> WarmStart:
+        """With the data's dual variable, which holds what the prior has done."""
+        x, p, (_, *image), columns = start.x, start.p, self._fine.in_shape, self._fine.out_shape[2]
+        for axis, length in enumerate(image, 1):
+            x = _interpolated(x, axis, (np.arange(length) - length / 2 + 0.5 + x.shape[axis]) / 2)
+        backend = backend_for(p := _interpolated(p, 2, (np.arange(columns) + 0.5) / 2))
+        nearest = backend.xp.asarray(self._nearest, device=backend.device)
+        return WarmStart(x, p=backend.xp.take(p, nearest, axis=0))
+
+
+def _interpolated(array: Array, axis: int, places: np.ndarray) -> Array:
+    """Linearly, at places that are counted from the first entry's outer edge."""
+    backend, last = backend_for(array), array.shape[axis] - 1
+    places = np.clip(places - 0.5, 0, last)
+    below, above = (
+        backend.xp.take(array, backend.xp.asarray(k.astype(int), device=backend.device), axis=axis)
+        for k in (np.floor(places), np.ceil(places))
+    )
+    shares = backend.from_host((places % 1).reshape(-1, *[1] * (array.ndim - 1 - axis)))
+    return backend.contiguous(below + shares * (above - below))
