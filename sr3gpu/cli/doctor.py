@@ -117,6 +117,30 @@ def _checks(size: int, eps: float) -> Iterator[tuple[str, Check, float]]:
         return tuple(beam.T @ (beam @ volume) for beam in (A, fan))
 
     yield "slabs", slab, 20 * size * eps
+    yield from _cone_checks(max(size // 4, 8), eps)
+
+
+def _cone_checks(size: int, eps: float) -> Iterator[tuple[str, Check, float]]:
+    angles, shape = (
+        np.linspace(0, 2 * np.pi, 4 + size // 16, endpoint=False),
+        (size - 3, size, size),
+    )
+    cone = tomo.ConeBeam(angles, (size - 1, size), 2.0 * size, 3.0 * size, 0.48 * size)
+    vectors = cone.vectors.copy()
+    vectors[:, 8] = 0.1  # rows that are not level take the general kernels
+    upright, rolled = (
+        tomo.Projector(g, shape) for g in (cone, tomo.VectorGeometry(vectors, (size - 1, size)))
+    )
+
+    def volume(x: Array, y: Array) -> Array:
+        return x[: size - 3, :size, None] + y[None, :size, :size]
+
+    def pair(A: tomo.Projector, x: Array, y: Array) -> Array:
+        return A.T @ (A @ volume(x, y))
+
+    yield "cone beam", partial(pair, upright), 50 * size * eps
+    yield "cone by vectors", partial(pair, rolled), 50 * size * eps
+    yield "FDK", lambda x, y: tomo.fbp(upright @ volume(x, y), cone, shape), 100 * size * eps
 
 
 def _timed(check: Check, inputs: np.ndarray, device: str) -> tuple[list[np.ndarray], float]:

@@ -126,7 +126,8 @@ def test_a_warm_process_does_not_load_the_compiler():
 @pytest.mark.slow
 def test_no_vector_leaves_its_array(tmp_path):
     tests = [
-        Path(__file__).with_name(f"test_{name}.py") for name in ("primitives", "slab_projectors")
+        Path(__file__).with_name(f"test_{name}.py")
+        for name in ("primitives", "slab_projectors", "cone")
     ]
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")}
     environment |= {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import sr3gpu as sg
+from bench.cone_phantom import Phantom, circle
 from sr3gpu.backends import backend_for, devices
 from sr3gpu.problems import shepp_logan
 from sr3gpu.solvers.driver import Driver
@@ -185,3 +186,16 @@ def test_the_memory_check_covers_a_slab(machine, cupy, detectors, views):
     scan = sg.tomo.load(stack, angles=angles)
     needed = 4 * resources.slice_bytes(scan, Settings(0, 4, detectors, 1), detectors, "cuda", True)
     assert needed / 2 < peak < needed
+
+
+@pytest.mark.slow
+def test_a_cone_gives_the_cpus_volume(machine, tmp_path):
+    beam, said = circle(12, 10, 20), []
+    data = Phantom.random(4.5, 3.5, 2).integrals(beam) / 10
+    options = {name: getattr(beam, name) for name in ("angles", "source_origin", "source_detector")}
+    options |= {"spacing": 2, "center": 5.5, "direction": "as-given", "cone": "on", "lam": 0.02}
+    for device in ("cuda", "cpu"):
+        output = tmp_path / f"{device}.npy"
+        sg.tomo.reconstruct_volume(data, output, device=device, progress=said.append, **options)
+    assert "GiB on the GPU" in " ".join(said)
+    assert relative_error(np.load(tmp_path / "cuda.npy"), np.load(output)) < 0.01

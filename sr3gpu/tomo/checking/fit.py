@@ -87,10 +87,13 @@ def fit_of(
     data: np.ndarray,
     predicted: np.ndarray,
     weights: np.ndarray | None,
-    center: float,
+    center: float | None,
     usual: float = 0,
 ) -> Fit:
-    """A row with little in it is held against the `usual` `size_of` the others."""
+    """A row with little in it is held against the `usual` `size_of` the others.
+
+    With no `center` about which the row is symmetric, no step in it is taken for a stripe.
+    """
     valid = np.ones(data.shape, bool) if weights is None else weights > 0
     size = max(size_of(data), usual) or 1.0
     data, predicted = data / size, predicted / size
@@ -134,7 +137,7 @@ def _outlier_energies(residual: np.ndarray, noise: float) -> dict[str, float]:
 
 
 def _slow_energies(
-    data: np.ndarray, residual: np.ndarray, noise: float, center: float
+    data: np.ndarray, residual: np.ndarray, noise: float, center: float | None
 ) -> dict[str, float]:
     count = min(len(data), _SPELLS)
     levels, spells = (
@@ -150,7 +153,7 @@ def _slow_energies(
     return {
         "slow": changes.mean() - by_chance,
         "air": by_flats - by_chance,
-        "stripe": _largest_step(data, steady, noise, center) ** 2,
+        "stripe": 0 if center is None else _largest_step(data, steady, noise, center) ** 2,
     }
 
 

@@ -21,6 +21,7 @@ _GROWTH = 0.75  # λ grows as the root of the views against noise, and in propor
 # By the projection-slice theorem, a misfit weighted by the frequency samples the image's error. But
 # fine noise lies mostly along the views that were fitted, so the others must weigh it more.
 _RAMP_POWER = 1.5
+_BLUR_POWER = 4  # along the axis: twice that of two boxes, for the same reason
 # A trial must settle well within the image's own error, which grows as the views get sparser.
 _SETTLED, _ROUGHEST = 4e-3, 2e-2
 _FIRST_STEPS, _LATER_STEPS = 30, 5  # at most; a warm start has little way to go
@@ -127,7 +128,16 @@ class _Scorer:
         waves = np.arange(1, detectors + 1) / detectors * A.pixel_size / A.geometry.pitch
         ramp = (waves <= max(1.001, waves[0])) * waves**_RAMP_POWER  # the image holds none shorter
         self._gains = np.sqrt(ramp / ramp.mean())
-        self._size = np.sum(self._filtered(self._roots * self._data)[0] ** 2) or 1
+        self._size = self._error_of(self._filtered(self._roots * self._data)[0]) or 1
+
+    def _error_of(self, misfit: np.ndarray) -> float:
+        """A sum of squares. Rows that straddle slices show little of fine noise along the axis."""
+        from scipy.fft import dct
+
+        if self._A.geometry.crosses_slices:
+            blur = np.sinc(np.arange(rows := misfit.shape[1]) / rows / 2) ** _BLUR_POWER
+            misfit = dct(misfit, axis=1, norm="ortho") / blur[:, None]
+        return float(np.sum(misfit**2))
 
     def misfit(self, x: Array) -> np.ndarray:
         """Of the held-out views, weighted and ramp-filtered."""
@@ -145,7 +155,7 @@ class _Scorer:
         # More edges make more of that error, but no more of it on each.
         variation, energy = float(L21(1)(result.y)), float(L2(1)(result.y))
         bias, contrast = np.divide([math.sqrt(shared * energy), weight * energy], variation or 1)
-        error, plain = np.sum(misfit**2) / self._size, np.sum(misfits[: len(misfit)] ** 2)
+        error, plain = self._error_of(misfit) / self._size, np.sum(misfits[: len(misfit)] ** 2)
         return Score(math.sqrt(error), math.sqrt(plain), bias, contrast, variation)
 
     def _filtered(self, views: np.ndarray) -> list[np.ndarray]:

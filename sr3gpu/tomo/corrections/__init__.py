@@ -1,6 +1,7 @@
 """From a row's line integrals to ones that a model of straight rays can fit."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -31,12 +32,20 @@ class Corrected(NamedTuple):
 
 @dataclass(frozen=True)
 class Corrections:
-    """What is done to every row. `air` holds each view's level at the detector's two ends."""
+    """What is done to every row.
+
+    Attributes:
+        air: Each view's level at the detector's two ends.
+        bad_views: Those that whole frames have shown, if a row alone cannot.
+        turns_repeat: Whether views a whole turn apart are alike, which on a helix they are not.
+    """
 
     outliers: bool
     air: np.ndarray | None = None
     rings: str = "off"
     count_weights: bool = False
+    bad_views: Sequence[int] | None = None
+    turns_repeat: bool = True
 
     def __call__(
         self, sinogram: np.ndarray, weights: np.ndarray, geometry: PlanarGeometry
@@ -50,7 +59,7 @@ class Corrections:
             weights = weights * ~erratic_columns(found.sinogram, geometry.center)
             found = Corrected(filled(found.sinogram, weights > 0), weights)
         if self.outliers:
-            found = _without_outliers(found, geometry)
+            found = self._without_outliers(found, geometry)
         sinogram, weights = found[:2]
         if self.air is not None:
             sinogram = without_air(sinogram, self.air)
@@ -65,6 +74,28 @@ class Corrections:
             weights = weights * np.exp(np.median(sinogram) - np.maximum(sinogram, 0))
             weights /= weights[weights > 0].mean()
         return found._replace(sinogram=sinogram, weights=weights)
+
+    def _without_outliers(self, given: Corrected, geometry: PlanarGeometry) -> Corrected:
+        from sr3gpu.tomo.corrections.outliers import bad_frames, zingers
+
+        sinogram, valid = given.sinogram, given.weights > 0
+        if self.bad_views is None:
+            bad = bad_frames(sinogram, valid)
+        else:
+            bad = np.isin(np.arange(len(valid)), self.bad_views) | ~valid.any(axis=1)
+        if bad.any():
+            sinogram = filled(sinogram, valid := valid & ~bad[:, None])
+        # Neighbours in angle, which golden-angle and interlaced scans take far apart in time.
+        angles = geometry.angles % math.tau if self.turns_repeat else geometry.angles
+        order = np.flatnonzero(~bad)[np.argsort(angles[~bad], kind="stable")]
+        step = float(np.median(np.diff(angles[order]))) if len(order) > 1 else 0
+        spikes = np.zeros_like(valid)
+        spikes[order] = zingers(sinogram[order], valid[order], step)
+        if count := int(np.count_nonzero(spikes)):
+            sinogram = filled(sinogram, valid := valid & ~spikes)
+        return Corrected(
+            sinogram, given.weights * valid, count, tuple(np.flatnonzero(bad).tolist())
+        )
 
 
 def is_usable(weights: np.ndarray) -> bool:
@@ -83,22 +114,6 @@ def can_be_joined(sinograms: list[np.ndarray], usual_size: float) -> list[bool]:
 def turns_enough(geometry: PlanarGeometry) -> bool:
     """For what stays in one column to be a stripe, and not the object."""
     return covered_arc(geometry.angles, math.pi)[1] > _ARC_FOR_STRIPES
-
-
-def _without_outliers(given: Corrected, geometry: PlanarGeometry) -> Corrected:
-    from sr3gpu.tomo.corrections.outliers import bad_frames, zingers
-
-    sinogram, valid = given.sinogram, given.weights > 0
-    if (bad := bad_frames(sinogram, valid)).any():
-        sinogram = filled(sinogram, valid := valid & ~bad[:, None])
-    # Neighbours in angle, which golden-angle and interlaced scans take far apart in time.
-    order = np.flatnonzero(~bad)[np.argsort(geometry.angles[~bad] % math.tau, kind="stable")]
-    step = float(np.median(np.diff(geometry.angles[order] % math.tau))) if len(order) > 1 else 0
-    spikes = np.zeros_like(valid)
-    spikes[order] = zingers(sinogram[order], valid[order], step)
-    if count := int(np.count_nonzero(spikes)):
-        sinogram = filled(sinogram, valid := valid & ~spikes)
-    return Corrected(sinogram, given.weights * valid, count, tuple(np.flatnonzero(bad).tolist()))
 
 
 def on_host(

@@ -9,7 +9,9 @@ from sr3gpu.tomo.corrections import Corrections, is_usable
 from sr3gpu.tomo.geometry import PlanarGeometry
 from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.io.sinograms import DamagedSinogram, StoredSinogram, read_sinograms
+from sr3gpu.tomo.statistics import filled
 
+_ROWS_OF_A_FRAME = 24  # that stand for all of it
 _MOST_TRIED = 8  # further rows, if those that were wanted are dead
 
 
@@ -62,6 +64,21 @@ def representative_sinograms(
             "check the file and its flats"
         )
     return found
+
+
+def bad_frames_of(scan: Scan, views: slice) -> list[int] | None:
+    """Which of those views are bad, by the mean of rows all over the detector. In a cone, the mass
+    in one row may change abruptly. None if those rows cannot be read."""
+    from sr3gpu.tomo.corrections.outliers import bad_frames
+
+    step = -(-scan.shape[1] // _ROWS_OF_A_FRAME)
+    try:
+        values, weights = scan.read(slice(step // 2, None, step), views)
+    except ValueError:  # a damaged row is reported when its turn comes
+        return None
+    counts = np.count_nonzero(weights, axis=1)
+    means = np.sum(values, axis=1, where=weights > 0) / np.maximum(counts, 1)
+    return np.flatnonzero(bad_frames(filled(means, counts > 0), counts > 0)).tolist()
 
 
 def sample(scan: Scan, rows: list[StoredSinogram], corrections: Corrections) -> Sample:

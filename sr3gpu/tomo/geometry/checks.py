@@ -39,6 +39,11 @@ def image_grid(geometry: Any, shape: Any, pixel_size: float | None) -> Grid:
 
 
 def checked_sinogram(sinogram: Array, geometry: Geometry) -> Array:
+    if geometry.crosses_slices:
+        raise TypeError(
+            f"this takes the sinogram of one row, and a {type(geometry).__name__} has many: give "
+            "the row that is level with the source, and `geometry.middle_row()`"
+        )
     sinogram = _checks.real_array(sinogram, "sinogram")
     given, wanted = tuple(sinogram.shape), geometry.sinogram_shape
     if given != wanted:

@@ -43,9 +43,9 @@ class Coarsening:
             return False
         return min(*A.in_shape[1:], A.geometry.detectors) >= _NARROWEST
 
-    def refined(self, start: WarmStart) -> WarmStart:
+    def refined(self, x: Array, p: Array) -> WarmStart:
         """With the data's dual variable, which holds what the prior has done."""
-        x, p, (_, *image), columns = start.x, start.p, self._fine.in_shape, self._fine.out_shape[2]
+        (_, *image), columns = self._fine.in_shape, self._fine.out_shape[2]
         for axis, length in enumerate(image, 1):
             x = _interpolated(x, axis, (np.arange(length) - length / 2 + 0.5 + x.shape[axis]) / 2)
         backend = backend_for(p := _interpolated(p, 2, (np.arange(columns) + 0.5) / 2))

@@ -26,7 +26,8 @@ from sr3gpu.tomo.tv.multilevel import Coarsening
 _EDGE_OVER_KNEE = 500  # leaves the image within about 1% of the unrelaxed one
 _EDGE_OVER_KNEE_3D = 1500  # a slab's smaller error would show that 1%
 _ROUGH_GRID = 256  # pixels across that tell the size of x, which saves a pair on the full grid
-_ROUGH_VOLUME = 128
+_ROUGH_VOLUME = 128  # the same for a cone
+# A little tighter than the default, as the slow work is cheapest on a coarse grid.
 _COARSE = Driver("start", 7e-3, 60, warns=False, by_distance=True)
 _ROUGH_EDGES = 3  # times the tolerance, for an image that only has to show where its edges are
 
@@ -139,7 +140,8 @@ class TotalVariation:
         coarser = Coarsening(level)
         problem = TotalVariation(coarser.level.projector, uniform_bounds(self._bounds))
         prior = Prior(coarser.share * prior.lam, prior.row_spacing and prior.row_spacing / 2)
-        return coarser.refined(start_at(problem.solve(*coarser.level.data, prior, _COARSE)))
+        found = problem.solve(*coarser.level.data, prior, _COARSE)
+        return coarser.refined(found.x, found.p)
 
     def _solve(
         self, problem: Problem, kappa: float | None, driver: Driver, start: WarmStart

@@ -59,6 +59,7 @@ class ConeSolver(Preparer):
             None if level.weights is None else to_host(level.weights),
         )
         inner = slice(margin := (self.plan.grid - self.plan.size) // 2, margin + self.plan.size)
+        center = self._layout.center if self._layout.beam.circle() else None
         for index in slab.kept:
             row, image = self._row_of(index), images[index - slab.slices.start, inner, inner]
             if "error" in (own := by_row.get(row, _NOTHING_MASKED)):
@@ -66,7 +67,7 @@ class ConeSolver(Preparer):
                 continue
             check = None
             if predicted is not None and row in slab.rows:
-                place, fixed = row - slab.rows.start, (self._layout.center, self.plan.data_size)
+                place, fixed = row - slab.rows.start, (center, self.plan.data_size)
                 shares = None if weights is None else weights[:, place].copy()
                 check = partial(
                     fit_of, data[:, place].copy(), predicted[:, place].copy(), shares, *fixed

@@ -39,6 +39,9 @@ class Locator:
         if scan.has_vectors or is_leaning:  # where any row may see any slice
             self._rows = range(scan.shape[1])
         plan.outliers, plan.pivot = settings.outliers == "auto", float(np.mean(self._rows))
+        if plan.is_cone and plan.outliers:
+            plan.bad_views = sampling.bad_frames_of(scan, settings.views)
+            plan.turns_repeat = scan.slices == scan.shape[1]
         plan.turns_enough = turns_enough(self._given.of_views(settings.views))
         shifts = scan.shifts if settings.shifts == "auto" else shifts
         if shifts is not None:

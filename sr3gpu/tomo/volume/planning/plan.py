@@ -42,6 +42,8 @@ class Plan:
     edge: float | None = None  # the ε of sharp edges
     support: dict[str, float] = field(default_factory=dict)  # of held-out views, for those two
     is_cone: bool = False  # rays cross slices, and the rest is for them
+    bad_views: list[int] | None = None  # among those in use
+    turns_repeat: bool = True
     solved: Sequence[int] = (0, 0)  # the first and the end of the slices that they cross
     rows: Sequence[int] = (0, 0)  # and of the rows that are used
     coarsening: int = 1  # of a first solve of those, which stands for what lies outside a slab
@@ -85,4 +87,6 @@ class Plan:
     def corrections(self, settings: Settings) -> Corrections:
         air = None if self.air is None else np.array(self.air)
         rings = settings.rings if settings.rings == "all" or self.turns_enough else "off"
-        return Corrections(self.outliers, air, rings, settings.count_weights)
+        return Corrections(
+            self.outliers, air, rings, settings.count_weights, self.bad_views, self.turns_repeat
+        )
