@@ -22,7 +22,7 @@ lint: $(VENV)/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/installed-bench
+bench: $(VENV)/installed-bench $(VENV)/installed-rtk
 	mkdir -p build/bench
 	$(BIN)/pytest -q bench --benchmark-quiet --benchmark-json=build/bench/results.json
 	$(BIN)/python -m bench.report build/bench/results.json

@@ -35,12 +35,13 @@ struct VariationSlope {
 };
 
 struct HuberVariation {
-  count_t n, axes; Table layout; Gathered scales, x; Cell knee, radius; Input weights; Total total;
+  count_t n, axes; Table layout; Gathered scales, x, p; Cell t, knee, radius; Input weights; Total total;
   __device__ void operator()(count_t i) const {
     real_t squares = 0;
 #pragma unroll 1
     for (int m = 0; m < axes; ++m) {
-      const real_t d = scales[m] * (x[i + to_next(layout, m, i)] - x[i]);
+      const count_t next = i + to_next(layout, m, i);
+      const real_t d = scales[m] * ((x[next] - x[i]) + t * (p[next] - p[i]));
       squares += d * d;
     }
     const real_t norm = sqrt(squares), own = own_radius(radius, weights, i);

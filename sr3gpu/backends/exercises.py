@@ -27,7 +27,7 @@ def _variations(backend: Backend, x: Array, y: Array, s: Scalar) -> tuple[Scalar
     return (
         *(backend.variation_slope(x, s, x + y / 4, along, clamp) for clamp in clamps),
         *(
-            backend.huber_variation(x, along, *given)
+            backend.huber_variation(x, s, y, along, *given)
             for given in zip(clamps, (0.0, 0.8), strict=True)
         ),
     )

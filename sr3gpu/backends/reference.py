@@ -300,9 +300,11 @@ class Backend(Storage):
         v, d = (self.gradient(a, along, self.empty((len(along.axes), *x.shape))) for a in (x, p))
         return self.clamped_dot(v, t, d, clamp)
 
-    def huber_variation(self, x: Array, along: Differences, clamp: Clamp, knee: float) -> Scalar:
-        """Σ radius·‖∇x‖, with the corner rounded off below knee·radius by Huber's function."""
-        xp, g = self.xp, self.gradient(x, along, self.empty((len(along.axes), *x.shape)))
+    def huber_variation(
+        self, x: Array, t: Scalar, p: Array, along: Differences, clamp: Clamp, knee: float
+    ) -> Scalar:
+        """Σ radius·‖∇(x + tp)‖, with the corner rounded off below knee·radius as Huber does."""
+        xp, g = self.xp, self.gradient(x + t * p, along, self.empty((len(along.axes), *x.shape)))
         norms = self._power(xp.sum(g * g, axis=0), 0.5)
         radii = clamp.radius * (self.scalar(1) if clamp.weights is None else clamp.weights)
         below = xp.minimum(norms, knee * radii)

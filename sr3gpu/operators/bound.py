@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 from sr3gpu._types import Array, Map, Shape
 from sr3gpu.backends import Backend
@@ -182,13 +183,13 @@ class BoundOperator:
 
     def with_rows_scaled(self, factors: Array) -> BoundOperator:
         """diag(factors)·A."""
-        multiply, scaled = self.backend.multiply, self.backend.empty(self.out_shape)
+        multiply, scaled = self.backend.multiply, cache(partial(self.backend.empty, self.out_shape))
         # The mean weight makes a fair symbol, but a constant one would be taken for exact.
         symbol, squares = None if self.gain else self.symbol, self.column_squares
         return replace(
             self,
             forward=lambda x, out: multiply(factors, self.forward(x, out), out),
-            adjoint=lambda r, out: self.adjoint(multiply(factors, r, scaled), out),
+            adjoint=lambda r, out: self.adjoint(multiply(factors, r, scaled()), out),
             symbol=symbol and (lambda n: symbol(n) * self.backend.xp.mean(factors * factors)),
             gain=None,
             model=None,

@@ -131,11 +131,13 @@ def test_doctor_checks_every_kernel_task_and_formula(machine, cupy, run, monkeyp
 
 @pytest.mark.slow
 def test_doctor_reports_a_wrong_kernel(cupy, run, monkeypatch):
-    monkeypatch.setattr("sr3gpu.backends.cuda.CudaBackend.abs_sum", lambda self, x: self.norm(x))
+    monkeypatch.setattr(
+        "sr3gpu.backends.cuda.CudaBackend.variation_slope", lambda self, x, *_: self.norm(x)
+    )
     outcome = run("doctor", "--size", "8")
     assert outcome.status == 1
     failed = {line[:20].strip() for line in outcome.out.splitlines() if line.endswith("FAILED")}
-    assert failed == {"abs_sum", "a short solve"}
+    assert failed == {"variation", "a short solve"}
 
 
 @pytest.mark.slow

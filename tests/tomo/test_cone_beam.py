@@ -81,8 +81,8 @@ def test_every_orbit_is_reconstructed(kind):
 
 def test_the_automatic_lam_is_near_the_best():
     data, beam = scan("circle")
-    found = tomo.reconstruct(data := noisy(data, 0.04), beam, edges="plain")
-    sweep = [tomo.reconstruct(data, beam, found.lam * k).x for k in (0.5, 1.4, 2, 3)]
+    found = tomo.reconstruct(data := noisy(data, 0.04), beam)
+    sweep = [tomo.reconstruct(data, beam, lam).x for lam in (1, 2, 4, 8, 16)]
     assert relative_error(found.x, TRUTH) < 1.15 * min(relative_error(x, TRUTH) for x in sweep)
 
 
@@ -135,17 +135,17 @@ def test_every_namespace_gives_the_same_volume(space, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("views", [12, 160])
+@pytest.mark.parametrize("views", [12, 200])
 def test_a_solve_takes_at_most_20_volumes_and_8_stacks(views):
-    beam = circle(96, views)
-    data = noisy(Phantom.random(38, 30, 5).integrals(beam, 1), 0.02)
+    beam = circle(128, views)
+    data = noisy(Phantom.random(50, 40, 5).integrals(beam, 1), 0.02)
     options = {"bounds": (0, None), "edges": "sharp", "weights": np.ones_like(data) / 2}
     tomo.reconstruct(data, beam, views / 4, **options)  # compiles
     tracemalloc.start()
     tomo.reconstruct(data, beam, views / 4, **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 20 * 4 * 96**3 + 8 * data.nbytes
+    assert peak < 20 * 4 * 128**3 + 8 * data.nbytes
 
 
 ANGLES, VECTORS = np.arange(5.0), circle(8, 5).vectors

@@ -229,9 +229,11 @@ class CpuBackend(Backend):
         more = self._real(t), *self._radii(clamp)
         return self._real(sum(self._on_lines(variation.slope, x.shape, along, (x, p), *more)))
 
-    def huber_variation(self, x: Array, along: Differences, clamp: Clamp, knee: float) -> Scalar:
-        more = self._real(knee), *self._radii(clamp)
-        return self._real(sum(self._on_lines(variation.huber, x.shape, along, (x,), *more)))
+    def huber_variation(
+        self, x: Array, t: Scalar, p: Array, along: Differences, clamp: Clamp, knee: float
+    ) -> Scalar:
+        more = self._real(t), self._real(knee), *self._radii(clamp)
+        return self._real(sum(self._on_lines(variation.huber, x.shape, along, (x, p), *more)))
 
     def _on_lines(
         self, loop: Any, shape: Shape, along: Differences, arrays: Sequence[Array], *more: Any

@@ -26,7 +26,7 @@ _ODD_RADICES = (13, 11, 7, 5, 3)  # a butterfly costs the square of its radix
 # For a square that is being transposed, or for the sums and differences of an odd butterfly.
 _SPARE = max(LANES, max(_ODD_RADICES) + 1) * _PAIR
 _THIN = 96  # planes, up to which a matrix beats the FFT across them
-_MANY = 2**20  # entries, from which filtering rows here repays the time to compile it
+_MANY = 2**17  # entries, from which filtering rows here repays the time to compile it
 _BLOCK = 8 * LANES  # columns of a product whose sums stay in registers
 
 

@@ -46,18 +46,23 @@ def huber(
     layout: Array,
     scales: Array,
     x: Array,
+    p: Array,
+    t: float,
     knee: float,
     radius: float,
     weights: Array | None,
 ) -> float:
     width, total, curvature = x.shape[1], 0.0, x.dtype.type(0.5 / knee if knee else 0)
-    of_x, squares = np.empty(width, x.dtype), np.empty(width, x.dtype)
+    room = np.empty((3, width), x.dtype)
+    of_x, of_p, squares = room[0], room[1], room[2]
     for line in range(start, stop):
         squares[:] = 0
         for member in range(len(layout)):
             difference(x, line, layout[member], scales[member], of_x)
+            difference(p, line, layout[member], scales[member], of_p)
             for i in range(width):
-                squares[i] += of_x[i] * of_x[i]
+                moved = of_x[i] + t * of_p[i]
+                squares[i] += moved * moved
         for i in range(width):
             norm, own = np.sqrt(squares[i]), radius
             if weights is not None:

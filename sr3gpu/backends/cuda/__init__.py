@@ -229,8 +229,10 @@ class CudaBackend(Backend):
         fields = x, p, t, clamp.radius, clamp.weights
         return self._differences("VariationSlope", x.shape, along, *fields)
 
-    def huber_variation(self, x: Array, along: Differences, clamp: Clamp, knee: float) -> Scalar:
-        fields = x, knee, clamp.radius, clamp.weights
+    def huber_variation(
+        self, x: Array, t: Scalar, p: Array, along: Differences, clamp: Clamp, knee: float
+    ) -> Scalar:
+        fields = x, p, t, knee, clamp.radius, clamp.weights
         return self._differences("HuberVariation", x.shape, along, *fields)
 
     def _differences(self, task: str, shape: Shape, along: Differences, *fields: Any) -> Any:

@@ -54,7 +54,7 @@ class ChambollePock:
         assert A.model is not None
         self._problem, self._r = problem, backend.empty(A.out_shape)
         x, A_size = self._first_x(start.x)
-        self._Ad, self._scratch = backend.empty(A.out_shape), backend.empty(A.out_shape)
+        self._Ad = backend.empty(A.out_shape)
         curvature = min(problem.reg_curvature, kappa / _SHARP)
         self._unevenness = max(problem.A_spectrum.typical / A_size, 1)
         weight, rho = _IN_GAPS if A.model.has_gaps else (_PROXIMAL_WEIGHT, _RHO)
@@ -64,7 +64,7 @@ class ChambollePock:
         self._At_p, self._d = backend.empty(A.in_shape), backend.empty(A.in_shape)
         self.best, self.steps = BestIterate(problem, kappa, x, self._r), 0
         gains, weights = c / A.model.response(), problem.weighting and problem.weighting.weights
-        self.dual = DualUpdate(backend, gains, weights, self._r, start.p, self._scratch)
+        self.dual = DualUpdate(backend, gains, weights, self._r, start.p)
 
     def _first_x(self, x0: Array | None) -> tuple[Array, float]:
         """Within the bounds, with its residual left in `_r`. And the size of the weighted A."""
@@ -94,10 +94,11 @@ class ChambollePock:
         # The first step removes the start's noise, which is not to be overdone.
         alpha = 1 + (_ALPHA - 1) * min(1, _FADES_FROM / self.steps) if self.steps else 1
         self._x = axpby(1, self._x, alpha, d, self._x)
-        self._r = axpby(1, self._r, -1, Ad, self._r)
-        self.best.approach(x_hat, self._r, self._scratch)
-        self.dual.advance(self._r, Ad, alpha)
-        self._r = axpby(1, self._r, 1 - alpha, Ad, self._r)
+        r_hat = axpby(1, self._r, -1, Ad, self._r)
+        self._shortfall = self.dual.weight_shortfall(Ad)
+        self.dual.advance(r_hat, Ad, alpha)
+        self._r, self._Ad = axpby(1, r_hat, 1 - alpha, Ad, Ad), r_hat  # the two trade places
+        self.best.approach(x_hat, r_hat)
         self.steps += 1
 
     def distance(self) -> Scalar:
@@ -111,7 +112,7 @@ class ChambollePock:
             return backend.norm(backend.multiply(self._trusted, x, self._At_p))
 
         left = steps_to_go(backend, self.steps, self._rayleigh) * size(self._d)
-        left = left * self._unevenness * self.dual.weight_shortfall(self._Ad)
+        left = left * self._unevenness * self._shortfall
         return backend.ratio(backend.xp.hypot(left, self.best.lag(size)), size(self._x))
 
     def At_r(self) -> Array:

@@ -29,21 +29,25 @@ class BestIterate:
         self._backend, self._problem, self._kappa = backend, problem, kappa
         self.is_relaxed = kappa < math.inf
         self.x, self._p = backend.copy(x, backend.empty(A.in_shape)), backend.empty(A.in_shape)
+        # A GPU can write the next x while it reads this one. A volume cannot afford the room.
+        self._spare = self.x if x.ndim > 2 else backend.empty(A.in_shape)
         self.r = problem.weighted(r, backend.empty(A.out_shape))
         along, clamp = problem.L.differences, problem.reg.clamp
         is_isotropic_tv = along and clamp and clamp(1).members == len(along.axes)
-        self.prior = _Variation(problem, kappa) if is_isotropic_tv else _AnyPrior(problem, kappa, x)
+        self.prior = (
+            _Variation(problem, kappa, x) if is_isotropic_tv else _AnyPrior(problem, kappa, x)
+        )
 
-    def approach(self, proposal: Array, r: Array, scratch: Array) -> None:
-        """`r` is the proposal's residual, with no weights."""
+    def approach(self, proposal: Array, r: Array) -> None:
+        """`r` is the proposal's residual, with no weights, and is overwritten."""
         backend, box = self._backend, self._problem.box
         self._p = backend.axpby(1, proposal, -1, self.x, self._p)
-        Ap = backend.axpby(1, self.r, -1, self._problem.weighted(r, scratch), scratch)
+        Ap = backend.axpby(1, self.r, -1, self._problem.weighted(r, r), r)
         self.prior.set_direction(self._p)
         self._t = t = self._search(Ap) if self.is_relaxed else backend.scalar(1)
-        self.x = backend.axpby(1, self.x, t, self._p, self.x)
+        self.prior.move_from(self.x, t)
+        self.x, self._spare = backend.axpby(1, self.x, t, self._p, self._spare), self.x
         self.r = backend.axpby(1, self.r, -t, Ap, self.r)
-        self.prior.move(t)
         if box:  # against rounding
             self.x = box.clip(self.x, self.x)
 
@@ -86,6 +90,9 @@ class _AnyPrior(EliminatedCoupling):
     def slope_from(self, x: Array, t: Scalar) -> Scalar:
         return self.slope(t)
 
+    def move_from(self, x: Array, t: Scalar) -> None:
+        self.move(t)
+
     def curvature(self) -> Scalar:
         return self.backend.dot(self.Lp, self.Lp)
 
@@ -98,17 +105,23 @@ class _AnyPrior(EliminatedCoupling):
 class _Variation:
     """The same for total variation, from x and p. That spares a volume ten copies of itself."""
 
-    def __init__(self, problem: Problem, kappa: float) -> None:
+    def __init__(self, problem: Problem, kappa: float, x: Array) -> None:
         assert problem.L.differences
         assert problem.reg.clamp
         self._backend, self._L, self._along = problem.backend, problem.L, problem.L.differences
         self._clamp, self._knee = problem.reg.clamp, 1 / kappa
+        self._p = x
+        self.move_from(x, self._backend.scalar(0))
 
     def set_direction(self, p: Array) -> None:
         self._p = p
 
-    def move(self, t: Scalar) -> None:
-        """Nothing is kept that would have to follow x."""
+    def move_from(self, x: Array, t: Scalar) -> None:
+        """Taking the penalty before x moves saves a GPU one launch."""
+        line = x, t, self._p
+        self._penalty = self._backend.huber_variation(
+            *line, self._along, self._clamp(1), self._knee
+        )
 
     def Lx(self, x: Array) -> Array:
         return self._L.forward(x, self._backend.empty(self._L.out_shape))
@@ -121,6 +134,5 @@ class _Variation:
         return backend.variation_slope(self._p, backend.scalar(0), self._p, self._along, never)
 
     def objective(self, x: Array, r: Array) -> Objective:
-        penalty = self._backend.huber_variation(x, self._along, self._clamp(1), self._knee)
-        residual = self._backend.norm(r)
+        penalty, residual = self._penalty, self._backend.norm(r)
         return Objective(value := residual**2 / 2 + penalty, value, residual, penalty)

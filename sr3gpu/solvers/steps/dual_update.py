@@ -9,7 +9,7 @@ from sr3gpu.backends import Backend
 _HEADROOM = 1.3
 _MARGIN = 0.95  # so that one cut is not followed by many small ones
 _CG_STEPS = 3  # W + Σ is close to its diagonal, except where data is masked
-_MOST_PARTS, _SMALLEST_PART = 32, 2**20  # the second in entries, which keep a GPU busy
+_MOST_PARTS, _SMALLEST_PART = 32, 2**18  # the second in entries, which keep a GPU busy
 
 
 def typical_root(backend: Backend, b: Array, weights: Array | None) -> float:
@@ -31,11 +31,11 @@ class DualUpdate:
         weights: Array | None,
         r: Array,
         p: Array | None,
-        scratch: Array,
     ) -> None:
-        """`gains` are those of Σ, along the last axis; `r` is the first b − Ax, and `p` a guess."""
+        """`gains` are those of Σ, along the last axis; `r` is the first b − Ax, and `p` a guess,
+        which is overwritten."""
         self._backend, self._weights, shape = backend, weights, tuple(r.shape)
-        gains, self._scratch = gains / _HEADROOM, scratch
+        gains, self._scratch = gains / _HEADROOM, backend.empty(shape)
         self._energy, self._length = backend.row_energy(gains, shape), backend.scalar(1)
         if weights is None:
             damped = backend.cosine_filter(gains / (1 + gains), shape)
@@ -43,8 +43,8 @@ class DualUpdate:
         else:
             self._mean_weight = backend.xp.mean(weights)
             self._damped = _WeightedDamping(backend, gains, weights)
-        self.p = backend.zeros(shape) if p is None else backend.copy(p, backend.empty(shape))
-        self._take_in(backend.copy(r, scratch), 1)
+        self.p = backend.zeros(shape) if p is None else backend.contiguous(p)
+        self._take_in(backend.copy(r, self._scratch), 1)
 
     def keep_stable(self, Ad: Array, allowed: Scalar) -> Scalar:
         """The Rayleigh quotient ⟨Ad, ΣAd⟩/c‖d‖², given its denominator. Above 1 the iteration is

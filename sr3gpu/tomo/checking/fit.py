@@ -20,6 +20,7 @@ _SPELLS = 8  # runs of views, within each of which a slow change stays about the
 _AIR = 0.02  # of the rays, that must be in air for it to be judged
 _FINEST_SHIFT = 0.1  # columns; pixels alone make edges seem to move by less
 _BY_PIXELS = 0.3  # of the curvature of a projection, that pixels may be off by
+_BY_SLICES = 0.5  # the same across rows, where a flat face is seen edge-on
 _UNFITTED = 1.5  # noises that the residual keeps of a stripe, and not of a wire
 
 
@@ -87,13 +88,12 @@ def fit_of(
     data: np.ndarray,
     predicted: np.ndarray,
     weights: np.ndarray | None,
-    center: float | None,
+    center: float,
     usual: float = 0,
+    is_level: bool = True,
 ) -> Fit:
-    """A row with little in it is held against the `usual` `size_of` the others.
-
-    With no `center` about which the row is symmetric, no step in it is taken for a stripe.
-    """
+    """A row with little in it is held against the `usual` `size_of` the others. One that is not
+    level sweeps over the object's ends, which would pass for stripes and odd frames."""
     valid = np.ones(data.shape, bool) if weights is None else weights > 0
     size = max(size_of(data), usual) or 1.0
     data, predicted = data / size, predicted / size
@@ -112,9 +112,17 @@ def fit_of(
     energies |= _shift_energies(data, predicted, valid, noise) | {
         "all": float(np.mean(beyond**2, dtype=float)) - noise
     }
+    energies |= {} if is_level else dict.fromkeys(["stripe", "frames", "flicker"], 0.0)
     patterns = {name: math.sqrt(max(energies.get(name, 0), 0)) for name in LIMITS}
     picture = residual[:: -(-len(data) // _PICTURE), :: -(-data.shape[1] // _PICTURE)] * size
     return Fit(math.sqrt(misfit / noise), math.sqrt(noise), patterns, by_view, by_column, picture)
+
+
+def row_of_a_cone(data: np.ndarray, predicted: np.ndarray, row: int) -> np.ndarray:
+    """What is predicted of that row of two stacks, with the error of thick slices taken out."""
+    five = predicted[:, np.clip(np.arange(row - 2, row + 3), 0, predicted.shape[1] - 1)]
+    allowed = _BY_SLICES * np.abs(np.diff(five, 2, axis=1)).max(axis=1)
+    return predicted[:, row] + np.clip(data[:, row] - predicted[:, row], -allowed, allowed)
 
 
 def _outlier_energies(residual: np.ndarray, noise: float) -> dict[str, float]:
@@ -137,7 +145,7 @@ def _outlier_energies(residual: np.ndarray, noise: float) -> dict[str, float]:
 
 
 def _slow_energies(
-    data: np.ndarray, residual: np.ndarray, noise: float, center: float | None
+    data: np.ndarray, residual: np.ndarray, noise: float, center: float
 ) -> dict[str, float]:
     count = min(len(data), _SPELLS)
     levels, spells = (
@@ -153,7 +161,7 @@ def _slow_energies(
     return {
         "slow": changes.mean() - by_chance,
         "air": by_flats - by_chance,
-        "stripe": 0 if center is None else _largest_step(data, steady, noise, center) ** 2,
+        "stripe": _largest_step(data, steady, noise, center) ** 2,
     }
 
 

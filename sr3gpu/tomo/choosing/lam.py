@@ -24,6 +24,8 @@ _AGAINST_NOISE, _AGAINST_BIAS = 1.1, 0.7
 _HIDDEN = 1.38  # the power of that increase, since an image hides more bias the more it has fitted
 _MOST_BIAS = 0.25  # of an edge's step, that pixels can be blamed for
 _AGAINST_FLAWS = 2.5  # the most that λ grows against the rest, such as rings; more would blur
+# A cone's curve is so flat that its least value lies at the low end of the λs that are good.
+_FOR_A_CONE = 1.4
 _TOO_COARSE = 64  # pixels across, where the bias is mostly lost detail that no λ brings back
 _LEAST_NOISE = 1e-3  # of the data's size; about the projector's own error
 _NOISE_VIEWS = 64  # that are enough to measure it
@@ -98,6 +100,7 @@ def _cross_validate(level: Level, held_out: HeldOut) -> LamCurve:
     columns = zip(*(scores[rung] for rung in tried), strict=True)
     at_best = Score(*(float(np.interp(best, tried, column)) for column in columns))
     raised = best + math.log(_increase_against_bias(at_best, guess * _RATIO**best, A), _RATIO)
+    raised += math.log(_FOR_A_CONE, _RATIO) * A.geometry.crosses_slices
     trust = count**3 / (count**3 + _PERSUASIVE**3)
     best, unraised = trust * min(raised, farthest), trust * best
     if best > tried[-1]:

@@ -81,7 +81,7 @@ class TotalVariation:
         start: WarmStart = COLD,
     ) -> Solution:
         """Sharp edges take two solves, which share `max_iter` and a history."""
-        problem = self._problem(sinogram, weights, prior, start)
+        problem = self._problem(sinogram, weights, prior, start := _own(start))
         if method != "admm":
             kappa = kappa or _kappa(problem, prior)
         if start.x is None and Coarsening.pays(self._projector):
@@ -109,7 +109,7 @@ class TotalVariation:
         start: WarmStart,
     ) -> Solution:
         """The second of those solves alone."""
-        problem = self._problem(sinogram, weights, prior, start)
+        problem = self._problem(sinogram, weights, prior, start := _own(start))
         return self._solve(
             self._sharpened(problem, prior, start), _kappa(problem, prior), driver, start
         )
@@ -179,6 +179,11 @@ class TotalVariation:
             x0=start.x,
             known_size=problem.size_of_x,
         )
+
+
+def _own(start: WarmStart) -> WarmStart:
+    """With a copy of p, which a solve overwrites."""
+    return start if start.p is None else start._replace(p=backend_for(start.p).fresh(start.p))
 
 
 def _kappa(problem: Problem, prior: Prior) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from sr3gpu._types import Array
 from sr3gpu.backends import backend_for, to_host
 from sr3gpu.backends.devices import download, to_device, with_gpu_advice
-from sr3gpu.tomo.checking.fit import fit_of
+from sr3gpu.tomo.checking.fit import fit_of, row_of_a_cone
 from sr3gpu.tomo.geometry import PlanarGeometry
 from sr3gpu.tomo.io.sinograms import Reader
 from sr3gpu.tomo.projection.projector import Projector
@@ -59,7 +59,7 @@ class ConeSolver(Preparer):
             None if level.weights is None else to_host(level.weights),
         )
         inner = slice(margin := (self.plan.grid - self.plan.size) // 2, margin + self.plan.size)
-        center = self._layout.center if self._layout.beam.circle() else None
+        fixed = self._layout.center, self.plan.data_size, bool(self._layout.beam.circle())
         for index in slab.kept:
             row, image = self._row_of(index), images[index - slab.slices.start, inner, inner]
             if "error" in (own := by_row.get(row, _NOTHING_MASKED)):
@@ -67,10 +67,14 @@ class ConeSolver(Preparer):
                 continue
             check = None
             if predicted is not None and row in slab.rows:
-                place, fixed = row - slab.rows.start, (center, self.plan.data_size)
+                place = row - slab.rows.start
                 shares = None if weights is None else weights[:, place].copy()
                 check = partial(
-                    fit_of, data[:, place].copy(), predicted[:, place].copy(), shares, *fixed
+                    fit_of,
+                    data[:, place].copy(),
+                    row_of_a_cone(data, predicted, place),
+                    shares,
+                    *fixed,
                 )
             yield Slice(index, np.array(image), own | facts, check=check)
 

@@ -15,13 +15,13 @@ _READ_ROWS, _READ_BYTES = 8, 256 * 2**20
 # A solve's peak in images and in sinograms, with some room. On a GPU it is 53 and 61 for a bounded,
 # weighted fan beam, if each cuFFT plan takes one complex copy of its data as workspace.
 _PEAKS = {"cpu": (40, 40), "cuda": (60, 70)}
-_SLAB_PEAKS = {"cpu": (48, 32), "cuda": (70, 70)}  # for each row
+_SLAB_PEAKS = {"cpu": (48, 32), "cuda": (56, 70)}  # for each row
 _SLAB_SHARE = 0.8  # of the free memory
 _FBP_IMAGES = 6
 # For a length with a large prime factor, each of three plans may take 8 complex copies instead.
 _AWKWARD_SINOGRAMS = 3 * 16
 # A cone's peak in volumes and in stacks, with the data and its weights among those.
-_CONE_PEAKS = {"cpu": (20, 11), "cuda": (32, 24)}
+_CONE_PEAKS = {"cpu": (20, 10), "cuda": (32, 24)}
 _FDK_PEAKS = _FEEDING_PEAKS = 4, 6  # the second is the host's, while a GPU solves
 PROGRAM = 2**28  # bytes: Python, the libraries and the compiled loops
 
