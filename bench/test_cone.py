@@ -1,6 +1,8 @@
 """Cone beams, beside RTK on the same cores."""
 
 import functools
+import os
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -105,3 +107,45 @@ def test_growth(timed, benchmark, tmp_path, size):
     study = f"A cone's TV from {views} views with λ given, as a whole process"
     peak = timed(work, study, who=f"{size}³", rounds=1, warm=False)
     benchmark.extra_info["note"] = f"{peak:.2f} GiB at the peak"
+
+
+SLABS = """
+import sys
+from bench.cone_phantom import circle
+from sr3gpu import tomo
+beam = circle(256, 90)
+given = {n: getattr(beam, n) for n in ("angles", "source_origin", "source_detector", "spacing")}
+tomo.reconstruct_volume(*sys.argv[1:3], lam=40, memory=float(sys.argv[3]), device="cpu", **given)
+"""
+
+
+@pytest.mark.skipif(QUICK, reason="a small volume is one slab")
+def test_slabs(timed, benchmark, tmp_path):
+    np.save(given := tmp_path / "scan.npy", scan(256, 90)[0])
+    peak_memory_of(SLABS, given, tmp_path / "whole.npy", 100)
+    work = functools.partial(peak_memory_of, SLABS, given, tmp_path / "slabs.npy", 0.8)
+    peak = timed(
+        work, "A cone's TV at 256³ × 90 views in 0.8 GiB", who="sr3gpu", rounds=1, warm=False
+    )
+    whole, slabs = (np.load(tmp_path / f"{name}.npy") for name in ("whole", "slabs"))
+    worst = np.linalg.norm(slabs - whole, axis=(1, 2)).max() / np.linalg.norm(whole[128])
+    benchmark.extra_info["note"] = f"{peak:.2f} GiB; the worst slice is off by {worst:.2%}"
+
+
+@pytest.mark.skipif(QUICK, reason="it is a measured scan")
+@pytest.mark.parametrize("who", ["sr3gpu, nothing given", "FDK"])
+def test_walnut(timed, benchmark, who):
+    if not (path := Path(os.environ.get("SR3GPU_SCANS", ""), "walnut_cone.npz")).exists():
+        pytest.skip("SR3GPU_SCANS does not name a folder with the walnut")
+    stack = np.load(path)["sinogram"][:240].astype(np.float32)
+    stack, is_seen = stack.reshape(240, 128, 2, 128, 2).mean(axis=(2, 4)), np.arange(240) % 8 == 0
+    beam = tomo.ConeBeam(np.radians(1.5 * np.arange(240)), (128, 128), 210.66, 553.74, spacing=0.8)
+    given = stack[is_seen], beam.of_views(is_seen)
+    shape = 140, 128, 128  # all that the outer rows see
+
+    def work():
+        return tomo.fbp(*given, shape) if who == "FDK" else tomo.reconstruct(*given, shape=shape).x
+
+    volume = timed(work, "The walnut at 128³ × 30 views", who=who, rounds=1)
+    predicted = tomo.Projector(beam.of_views(~is_seen), shape) @ volume
+    benchmark.extra_info["note"] = f"unseen-view error {distance(predicted, stack[~is_seen]):.4f}"
