@@ -78,8 +78,8 @@ def test_volume(timed, benchmark, device, who):
         work, options = functools.partial(tomo.fbp, given, beam), {}
     else:
         lam = lam_for(SIZE, VIEWS) if who == "TV, λ given" else None
-        small = circle(size := full(128, 8), 20)
-        tomo.reconstruct(to_device(data[:20, :size, :size], device), small, lam)  # compiles
+        small = circle(size := full(128, 8), views := min(VIEWS, 20))
+        tomo.reconstruct(to_device(data[:views, :size, :size], device), small, lam)  # compiles
 
         def work():
             return tomo.reconstruct(given, beam, lam).x

@@ -27,6 +27,10 @@ class _LoadingCache(FunctionCache):
     """Numba's own imports the whole compiler before it looks, which is a third of a start-up.
     Stored machine code needs only the run-time library."""
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._home = function.__module__
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with contextlib.suppress(Exception):  # these calls are not public
             rtsys.initialize(target_context)
@@ -35,7 +39,7 @@ class _LoadingCache(FunctionCache):
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         """Numba watches a loop's own file, but its machine code holds that of its helpers too."""
-        return super()._index_key(sig, codegen), _digest(self._py_func.__module__)
+        return super()._index_key(sig, codegen), _digest(self._home)
 
 
 @functools.cache
