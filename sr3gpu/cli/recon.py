@@ -11,6 +11,8 @@ from sr3gpu.cli.wording import with_flags
 from sr3gpu.tomo.alignment import DIRECTIONS
 from sr3gpu.tomo.choosing.chooser import ACROSS_SLICES, EDGES, METHODS, RULES
 from sr3gpu.tomo.corrections import OUTLIERS, RINGS, SWITCH
+from sr3gpu.tomo.volume.export.window import DTYPES
+from sr3gpu.tomo.volume.planning.settings import AUTO_OR_OFF
 
 
 def _choice(flag: str, options: tuple[str, ...], explanation: str | None = None) -> Any:
@@ -25,7 +27,7 @@ def _choice(flag: str, options: tuple[str, ...], explanation: str | None = None)
     "--output",
     required=True,
     type=click.Path(),
-    help="A .tif, .h5 or .npy file; or a folder/ or name_%04d.tif for a file a slice.",
+    help="A .tif, .h5, .npy, .ome.tif, .ome.zarr or .mrc; or a folder/ or name_%04d.tif.",
 )
 @click.option("--rows", type=Rows(), help="The slices of detector rows A to B − 1. [default: all]")
 @click.option(
@@ -59,7 +61,31 @@ def _choice(flag: str, options: tuple[str, ...], explanation: str | None = None)
 @_choice("--air", SWITCH, "Make the air at the detector's ends transmit 1.")
 @_choice("--rings", RINGS, "Which stripes to remove from the sinogram.")
 @_choice("--pad", SWITCH, "Solve on a wider grid, for an object that overhangs.")
-@click.option("--count-weights", is_flag=True, help="Trust each ray in proportion to its counts.")
+@click.option(
+    "--count-weights/--no-count-weights",
+    default=None,
+    help="Trust each ray in proportion to its counts. [default: only starved ones]",
+)
+@_choice("--metal", AUTO_OR_OFF, "Leave out the rays that metal has stopped.")
+@click.option(
+    "--hardening",
+    metavar="auto|off|flatten|C2[,C3]",
+    default="auto",
+    show_default=True,
+    help="Replace each line integral p by p + C2 p^2 + C3 p^3.",
+)
+@click.option(
+    "--phase",
+    type=Number("auto", "off"),
+    default="auto",
+    show_default=True,
+    help="The length of Paganin's filter for fringes, in pixels.",
+)
+@click.option("--delta-beta", type=Number(zero=False), metavar="RATIO", help="Sets that length.")
+@click.option("--energy", type=Number(zero=False), metavar="KEV", help="For --delta-beta.")
+@click.option("--distance", type=Number(zero=False), metavar="MM", help="From object to detector.")
+@_choice("--dtype", DTYPES, "Of the output.")
+@click.option("--window", metavar="LOW:HIGH", help="That whole numbers span. [default: found]")
 @_choice("--cone", SWITCH, "Follow rays across slices. If auto, wherever that would show.")
 @scan_options
 @click.option(

@@ -23,10 +23,13 @@ _PLAIN = {
 def with_flags(message: str, command: click.Command) -> str:
     """The library names a keyword as `rows` or `pad='off'`, which becomes --rows or --pad off."""
     flags = {option.name: max(option.opts, key=len) for option in command.params}
+    opposites = {option.name: option.secondary_opts for option in command.params}
 
     def spelt(match: re.Match[str]) -> str:
         if match[1] not in flags:
             return match[0]
+        if match[2] == "False" and opposites[match[1]]:
+            return opposites[match[1]][0]
         return flags[match[1]] + ("" if match[2] in (None, "True") else " " + match[2].strip("'"))
 
     return _KEYWORD.sub(spelt, message)

@@ -4,7 +4,7 @@ from sr3gpu.tomo.alignment import align
 from sr3gpu.tomo.alignment.center import find_center
 from sr3gpu.tomo.checking.diagnosis import FitWarning, check_fit
 from sr3gpu.tomo.checking.fit import Fit
-from sr3gpu.tomo.corrections import correct
+from sr3gpu.tomo.corrections.arrays import correct
 from sr3gpu.tomo.geometry import ConeBeam, FanBeam, ParallelBeam, VectorGeometry
 from sr3gpu.tomo.io import Scan, load
 from sr3gpu.tomo.projection.fbp import fbp

@@ -9,6 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 QUARTILE = 0.6745  # of a normal distribution, which turns a median size into a deviation
 _ENOUGH_VIEWS = 200  # for a statistic; more only make it slower
+_SMOOTHING = 1 / 64  # of the detector; averaging keeps noise from passing for the object
+_OCCUPIED = 0.05  # of the thickest column, in the tenth of the views that see most of it
 _LEVELS, _FEWEST_AT_A_LEVEL = 8, 200  # of brightness, and the values that fix the noise at one
 
 
@@ -81,3 +83,12 @@ def filled(sinogram: np.ndarray, valid: np.ndarray) -> np.ndarray:
     lost, kept = np.flatnonzero(~seen), np.flatnonzero(seen)
     sinogram[lost] = sinogram[kept[np.abs(lost[:, None] - kept).argmin(axis=1)]]
     return sinogram
+
+
+def occupied_columns(stack: np.ndarray, share: float = _OCCUPIED) -> np.ndarray:
+    """`stack` is (view, row, detector), with the air at 0."""
+    from scipy.ndimage import uniform_filter1d
+
+    smooth = uniform_filter1d(stack, max(1, int(_SMOOTHING * stack.shape[2])), axis=2)
+    profile = np.percentile(smooth, 90, axis=0).max(axis=0)
+    return profile > share * max(float(profile.max()), 0)

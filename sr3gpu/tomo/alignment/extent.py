@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from sr3gpu.tomo.geometry import PlanarGeometry, is_full_turn
+from sr3gpu.tomo.statistics import occupied_columns
 
-_SMOOTHING = 1 / 64  # of the detector; averaging keeps noise from passing for the object
-_OCCUPIED = 0.05  # of the thickest column, in the tenth of the views that see most of it
+_OFFSETS = 0.15  # of the thickest column, that an end of the detector must see
 _OVERHANG = 1.5  # how far, in detector half-widths, a cut-off object is allowed to reach
 _NEAR_THE_MIDDLE = 0.2  # of a half-width: an axis for which either end can cut the object off
 _HARMLESS = 2  # pixels of overhang
@@ -15,13 +15,16 @@ _CLEAR_OF_THE_SOURCE = 0.65  # of its distance, which keeps the image's corners 
 _HALF_ACQUISITION = 0.5  # the near end's distance from the axis, over the far end's
 
 
-def occupied_columns(stack: np.ndarray) -> np.ndarray:
-    """`stack` is (view, row, detector), with the air at 0."""
-    from scipy.ndimage import uniform_filter1d
+def is_cut_off(stack: np.ndarray, geometry: PlanarGeometry) -> bool:
+    """By enough to offset the image's values."""
+    return _overhangs(occupied_columns(stack, _OFFSETS), geometry)
 
-    smooth = uniform_filter1d(stack, max(1, int(_SMOOTHING * stack.shape[2])), axis=2)
-    profile = np.percentile(smooth, 90, axis=0).max(axis=0)
-    return profile > _OCCUPIED * max(float(profile.max()), 0)
+
+def _overhangs(occupied: np.ndarray, geometry: PlanarGeometry) -> bool:
+    is_central = abs(2 * geometry.center / geometry.detectors - 1) < _NEAR_THE_MIDDLE
+    return bool(
+        occupied[np.argmax(_distances(geometry))] or (occupied[[0, -1]].any() and is_central)
+    )
 
 
 def object_radius(stack: np.ndarray, geometry: PlanarGeometry, cut_off: bool = False) -> float:
@@ -29,8 +32,7 @@ def object_radius(stack: np.ndarray, geometry: PlanarGeometry, cut_off: bool = F
     if not ((occupied := occupied_columns(stack)).any() or cut_off):
         return 0.0
     distances = _distances(geometry)
-    is_central = abs(2 * geometry.center / geometry.detectors - 1) < _NEAR_THE_MIDDLE
-    cut_off |= bool(occupied[np.argmax(distances)] or (occupied[[0, -1]].any() and is_central))
+    cut_off |= _overhangs(occupied, geometry)
     return _possible(
         _OVERHANG * distances.max() if cut_off else distances[occupied].max(), geometry
     )

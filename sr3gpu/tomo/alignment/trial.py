@@ -40,7 +40,12 @@ class Trial:
     """Of one sinogram, on the CPU and at most `columns` wide. Each attempt starts from the last."""
 
     def __init__(
-        self, sinogram: np.ndarray, weights: np.ndarray, geometry: PlanarGeometry, columns: int
+        self,
+        sinogram: np.ndarray,
+        weights: np.ndarray,
+        geometry: PlanarGeometry,
+        columns: int,
+        smoothing: float = _SMOOTHING,
     ) -> None:
         self._data = sinogram.astype(np.float32)
         self._weights = None if (weights == 1).all() else weights.astype(np.float32)
@@ -51,7 +56,7 @@ class Trial:
         self._pixels, self._start = self._side * columns / geometry.detectors + 1, COLD
         level = self._level(geometry)
         problem = TotalVariation(level.projector, None)
-        self._prior = Prior(_SMOOTHING * problem.strong_lam(*level.data))
+        self._prior = Prior(smoothing * problem.strong_lam(*level.data))
         self._kappa = problem.kappa(*level.data, self._prior)
         weights = np.ones_like(level.sinogram) if level.weights is None else level.weights
         noise = noise_by_level(level.sinogram, weights > 0)(level.sinogram)

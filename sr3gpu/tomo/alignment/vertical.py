@@ -46,10 +46,13 @@ def find_vertical_shifts(scan: Scan, middle_row: int) -> VerticalShifts | None:
             # An object that leaves the frames at the side takes its mass with it.
             if len(air_columns(profiles)) < 2 or (shifts := _from_masses(masses)) is None:
                 return None
-        profiles -= profiles.min(axis=1, keepdims=True)
-        moments, totals = profiles @ np.arange(profiles.shape[1]), profiles.sum(axis=1)
-        return VerticalShifts(np.asarray(shifts), moments / np.maximum(totals, 1e-30))
+        return VerticalShifts(np.asarray(shifts), mass_centers(profiles))
     return None
+
+
+def mass_centers(profiles: np.ndarray) -> np.ndarray:
+    profiles = profiles - profiles.min(axis=1, keepdims=True)
+    return profiles @ np.arange(profiles.shape[1]) / np.maximum(profiles.sum(axis=1), 1e-30)
 
 
 def _masses(scan: Scan, rows: slice, views: range) -> tuple[np.ndarray, np.ndarray]:

@@ -1,30 +1,30 @@
 """A poor fit in plain words, with its likely cause."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from sr3gpu import _checks
 from sr3gpu._types import Array
 from sr3gpu.backends import to_host
-from sr3gpu.tomo.checking.fit import Fit, excesses, fit_of
+from sr3gpu.tomo.checking.fit import Fit, excesses, fit_of, rough_fit
+from sr3gpu.tomo.checking.mends import Row, best_mend
 from sr3gpu.tomo.corrections import on_host
-from sr3gpu.tomo.geometry import FanBeam, PlanarGeometry
+from sr3gpu.tomo.geometry import PlanarGeometry
 from sr3gpu.tomo.projection.projector import Projector
 from sr3gpu.tomo.statistics import filled
 
-_MAIN = 0.67  # of the unexplained residual, that a pattern must be to stand for its cause
-_CAUSES = {
-    "frames": "frames that lost the beam or the object: check `outliers`, or leave them out",
-    "spikes": "zingers or other stray values: check `outliers`",
-    "jitter": "views that are shifted from one another: check `shifts`",
-    "center": "a wrong centre, or an axis that drifts: check `center`",
-    "flicker": "a beam whose brightness changes from view to view: check `air`",
-    "air": "flats that do not match the beam throughout the scan: check `flats` and `outliers`",
-    "stripe": "a stripe, which makes a ring: check the flats, or try `rings='all'`",
+_MAIN = 0.67  # of the unexplained residual, that a pattern must be to describe it
+_LOOKS = {
+    "frames": "frames that lost the beam or the object",
+    "spikes": "zingers",
+    "jitter": "views that are shifted from one another",
+    "center": "an axis that drifts",
+    "flicker": "a beam whose brightness changes",
+    "air": "flats that do not match the beam",
+    "stripe": "a stripe",
 }
-_TILT = "a tilted axis, as some rows fit and others want another centre: check `tilt`"
-_OF_A_FAN = "a fan that turns the other way (`direction`), wrong distances or angles"
-_OF_A_PARALLEL_BEAM = "wrong `angles`, a beam that is really a fan"
-_OF_ANY = "an object that moved or overhangs, beam hardening, or flats that drift"
+_UNTRIED = "wrong `angles` or distances, an object that moved, or flats that drift"
 
 
 class FitWarning(UserWarning):
@@ -32,35 +32,49 @@ class FitWarning(UserWarning):
 
 
 def diagnose(
-    fits: dict[int, dict[str, Any]], geometry: PlanarGeometry, suspects: list[str]
+    fits: dict[int, dict[str, Any]],
+    row_of: Callable[..., Row | None],
+    choices: list[str],
+    unit: int = 1,
+    suspects: Sequence[str] = (),
+    ends: Callable[[], list[int]] = list,
 ) -> str | None:
     """From the `figures` of each row's fit. None if all are good.
 
-    `suspects` are the user's own choices that could be to blame.
+    Args:
+        row_of: Gives a row's data, unless it cannot be solved by itself. If there are `ends`,
+            it also takes the degrees of a roll to read it by.
+        choices: The user's own that would be to blame if the data could be fitted.
+        unit: The scan's rows and columns in each of those.
+        suspects: Causes that cannot be tried.
+        ends: Gives two rows near the object's ends, in which a tilt would show.
     """
     poor = [row for row, fit in fits.items() if fit["badness"] > 1]
     if not poor:
         return None
     worst = fits[row := max(poor, key=lambda row: fits[row]["badness"])]
-    patterns, excess = worst["patterns"], excesses(worst["patterns"], worst["noise"])
-    causes = [
-        name for name in _CAUSES if excess[name] > 1 and patterns[name] > _MAIN * patterns["all"]
-    ]
-    if not causes:
-        cause = _OF_A_FAN if isinstance(geometry, FanBeam) else _OF_A_PARALLEL_BEAM
-        cause = ", ".join([*suspects, cause, _OF_ANY])
-    elif (
-        causes[0] == "center"
-        and min(f["patterns"]["center"] for f in fits.values()) < patterns["center"] / 2
-    ):
-        cause = _TILT
-    else:
-        cause = _CAUSES[causes[0]]
-    where = f" in {len(poor)} of {len(fits)} rows checked, and worst in row {row}" * (len(fits) > 1)
-    return (
-        f"the image does not explain the data{where}, so it may be wrong. The residual is "
-        f"{worst['over_noise']:.1f} times the noise. The likely cause is {cause}"
+    where = f" in {len(poor)} of {len(fits)} rows checked, and worst in row {unit * row}"
+    opening = (
+        f"the image does not explain the data{where * (len(fits) > 1)}, so it may be wrong. The "
+        f"residual is {worst['over_noise']:.1f} times the noise."
     )
+    ranked = ((k, row_of(k)) for k in sorted(poor, key=lambda k: -fits[k]["badness"]))
+    index, tried = next((pair for pair in ranked if pair[1]), (row, None))
+    if tried:
+        others = {k: found for k in ends() if (found := row_of(k))}
+        if mend := best_mend(tried, others, partial(row_of, index), unit):
+            return f"{opening} The likely cause is {mend}"
+        if choices and rough_fit(*tried).badness <= 1:
+            return f"{opening} A trial fits the data, so the likely cause is {' or '.join(choices)}"
+    patterns, excess = worst["patterns"], excesses(worst["patterns"], worst["noise"])
+    looks = [
+        f" The residual looks like {look}."
+        for name, look in _LOOKS.items()
+        if excess[name] > 1 and patterns[name] > _MAIN * patterns["all"]
+    ]
+    reason = ", as no correction that was tried helps" * bool(tried)
+    untried = ", ".join([*suspects, *choices * (not tried), _UNTRIED])
+    return f"{opening} The cause is unknown{reason}.{''.join(looks[:1])} Look for {untried}"
 
 
 def check_fit(
@@ -80,6 +94,7 @@ def check_fit(
     sinogram, weights = on_host(sinogram, geometry, weights)
     predicted = to_host(Projector(geometry, tuple(image.shape), pixel_size) @ image)
     fit = fit_of(filled(sinogram, weights > 0), predicted, weights, geometry.center)
-    if message := diagnose({0: fit.figures()}, geometry, ["too large a `lam`"]):
+    row = Row(filled(sinogram, weights > 0), weights, geometry)
+    if message := diagnose({0: fit.figures()}, lambda _: row, ["too large a `lam`"]):
         _checks.warn(message, FitWarning)
     return fit

@@ -90,15 +90,18 @@ def fit_of(
     weights: np.ndarray | None,
     center: float,
     usual: float = 0,
+    hidden_noise: float = 1,
     is_level: bool = True,
 ) -> Fit:
     """A row with little in it is held against the `usual` `size_of` the others. One that is not
-    level sweeps over the object's ends, which would pass for stripes and odd frames."""
+    level sweeps over the object's ends, which would pass for stripes and odd frames. Filtered data
+    has `hidden_noise` times as much as its neighbouring columns show."""
     valid = np.ones(data.shape, bool) if weights is None else weights > 0
     size = max(size_of(data), usual) or 1.0
     data, predicted = data / size, predicted / size
     residual = np.where(valid, data - predicted, np.float32(0))
-    deviations = np.maximum(noise_by_level(data, valid)(data), _LEAST_NOISE).astype(np.float32)
+    deviations = hidden_noise * noise_by_level(data, valid)(data)
+    deviations = np.maximum(deviations, _LEAST_NOISE).astype(np.float32)
     squares, variances = residual**2, valid * deviations**2
     by_view, by_column = (
         np.sqrt(squares.sum(axis, float) / np.maximum(variances.sum(axis, float), 1e-30))
@@ -194,10 +197,21 @@ def _shift_energies(
 
 
 def rough_fit(
-    data: np.ndarray, weights: np.ndarray | None, geometry: PlanarGeometry, usual: float
+    data: np.ndarray,
+    weights: np.ndarray | None,
+    geometry: PlanarGeometry,
+    usual: float = 0,
+    hidden_noise: float = 1,
 ) -> Fit:
     """That of a quick TV image, at a lower resolution."""
     weights = np.ones_like(data) if weights is None else weights
     attempt = Trial(data, weights, geometry, _ROUGH_COLUMNS)(geometry)
     center = (geometry.center + 0.5) / attempt.scale - 0.5
-    return fit_of(attempt.data, attempt.predicted, attempt.weights, center, usual)
+    return fit_of(
+        attempt.data,
+        attempt.predicted,
+        attempt.weights,
+        center,
+        usual,
+        max(hidden_noise / attempt.scale**2, 1),
+    )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +10,15 @@ import numpy as np
 from sr3gpu import _checks
 from sr3gpu._types import Array
 from sr3gpu.backends import to_host
-from sr3gpu.tomo.corrections.air import air_levels, without_air
+from sr3gpu.tomo.corrections.air import without_air
+from sr3gpu.tomo.corrections.gains import gain_offsets, speck_offsets
+from sr3gpu.tomo.corrections.hardening import linearised
+from sr3gpu.tomo.corrections.starved import count_weights
 from sr3gpu.tomo.corrections.stripes import erratic_columns, stripe_offsets
-from sr3gpu.tomo.geometry import PlanarGeometry, checked_sinogram, covered_arc, image_grid
+from sr3gpu.tomo.geometry import Geometry, PlanarGeometry, checked_sinogram, covered_arc, image_grid
 from sr3gpu.tomo.statistics import filled, size_of
 
-SWITCH, RINGS, OUTLIERS = ("auto", "on", "off"), ("strong", "all", "off"), ("auto", "off")
+SWITCH, RINGS, OUTLIERS = ("auto", "on", "off"), ("auto", "strong", "all", "off"), ("auto", "off")
 _LEAST_USABLE = 0.05  # of a row's values, with fewer of which it is dead
 _OUTLANDISH = 100  # times the size of its neighbours, or of a typical sinogram
 _ARC_FOR_STRIPES = 2 * math.pi / 3  # over less, a thin object hardly leaves its column
@@ -36,7 +39,11 @@ class Corrections:
 
     Attributes:
         air: Each view's level at the detector's two ends.
+        blank_views: Those that hold no picture.
         bad_views: Those that whole frames have shown, if a row alone cannot.
+        specks, gains: Whether to remove wide stripes, and the faint ones of every column.
+        starved: The line integral beyond which weights follow the counts.
+        hardening: The polynomial's coefficients, from that of p² on.
         turns_repeat: Whether views a whole turn apart are alike, which on a helix they are not.
     """
 
@@ -46,10 +53,17 @@ class Corrections:
     count_weights: bool = False
     bad_views: Sequence[int] | None = None
     turns_repeat: bool = True
+    blank_views: Sequence[int] = ()
+    specks: bool = False
+    gains: bool = False
+    starved: float | None = None
+    hardening: Sequence[float] = ()
 
     def __call__(
         self, sinogram: np.ndarray, weights: np.ndarray, geometry: PlanarGeometry
     ) -> Corrected:
+        if self.blank_views:
+            weights = weights * ~np.isin(np.arange(len(weights)), self.blank_views)[:, None]
         if not is_usable(weights):
             raise ValueError(
                 "its values are nearly all NaN, zero, or no brighter than the dark field"
@@ -66,14 +80,23 @@ class Corrections:
         if self.rings != "off":
             weights = weights * ~erratic_columns(sinogram, geometry.center)
             sinogram = filled(sinogram, weights > 0)
-            sinogram -= stripe_offsets(
-                sinogram, geometry.center, only_strong=self.rings == "strong"
-            )
+            sinogram = self._without_stripes(sinogram, weights.any(axis=1), geometry.center)
         if self.count_weights:
-            # The variance of a line integral is inversely proportional to its counts.
-            weights = weights * np.exp(np.median(sinogram) - np.maximum(sinogram, 0))
+            weights = weights * count_weights(sinogram, 0) * np.exp(np.median(sinogram))
             weights /= weights[weights > 0].mean()
+        elif self.starved is not None:
+            weights = weights * count_weights(sinogram, self.starved)
+        if self.hardening:
+            sinogram = linearised(sinogram, self.hardening)
         return found._replace(sinogram=sinogram, weights=weights)
+
+    def _without_stripes(self, sinogram: np.ndarray, seen: np.ndarray, center: float) -> np.ndarray:
+        sinogram -= stripe_offsets(sinogram, center, only_strong=self.gains or self.rings != "all")
+        if self.specks:
+            sinogram -= speck_offsets(sinogram[seen], center)
+        if self.gains:
+            sinogram -= gain_offsets(sinogram[seen])
+        return sinogram
 
     def _without_outliers(self, given: Corrected, geometry: PlanarGeometry) -> Corrected:
         from sr3gpu.tomo.corrections.outliers import bad_frames, zingers
@@ -117,7 +140,7 @@ def turns_enough(geometry: PlanarGeometry) -> bool:
 
 
 def on_host(
-    sinogram: Array, geometry: PlanarGeometry, weights: Array | None
+    sinogram: Array, geometry: Geometry, weights: Array | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """A user's sinogram and weights, checked, in float32, and with any NaN masked."""
     image_grid(geometry, 1, None)
@@ -126,27 +149,3 @@ def on_host(
     weights = _checks.spread(to_host(weights), "weights", sinogram.shape, "the sinogram")
     weights = (weights * np.isfinite(sinogram)).astype(np.float32)
     return np.where(weights > 0, sinogram, np.float32(0)), weights
-
-
-def correct(
-    sinogram: Array,
-    geometry: PlanarGeometry,
-    weights: Array | None = None,
-    *,
-    outliers: str = "auto",
-    air: str = "auto",
-    rings: str = "strong",
-) -> tuple[np.ndarray, np.ndarray]:
-    """Mask a sinogram's outliers, and subtract its air and stripes, as `reconstruct_volume` does.
-
-    Returns:
-        The line integrals and their weights, as float32 NumPy arrays.
-    """
-    _checks.choice(outliers, "outliers", OUTLIERS)
-    _checks.choice(air, "air", SWITCH)
-    _checks.choice(rings, "rings", RINGS)
-    first = Corrections(outliers == "auto")
-    sinogram, weights, *_ = first(*on_host(sinogram, geometry, weights), geometry)
-    levels = None if air == "off" else air_levels(sinogram, forced=air == "on")
-    rings = "off" if rings == "strong" and not turns_enough(geometry) else rings
-    return replace(first, outliers=False, air=levels, rings=rings)(sinogram, weights, geometry)[:2]

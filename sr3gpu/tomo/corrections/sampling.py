@@ -8,6 +8,7 @@ from sr3gpu.tomo import representative
 from sr3gpu.tomo.corrections import Corrections, is_usable
 from sr3gpu.tomo.geometry import PlanarGeometry
 from sr3gpu.tomo.io import Scan
+from sr3gpu.tomo.io.sifting import unexposed_views
 from sr3gpu.tomo.io.sinograms import DamagedSinogram, StoredSinogram, read_sinograms
 from sr3gpu.tomo.statistics import filled
 
@@ -79,6 +80,13 @@ def bad_frames_of(scan: Scan, views: slice) -> list[int] | None:
     counts = np.count_nonzero(weights, axis=1)
     means = np.sum(values, axis=1, where=weights > 0) / np.maximum(counts, 1)
     return np.flatnonzero(bad_frames(filled(means, counts > 0), counts > 0)).tolist()
+
+
+def blank_views(rows: list[StoredSinogram]) -> list[int]:
+    exposures = [row.exposure for row in rows]
+    stored = np.hstack([each.stored[:, each.stored.shape[1] // 2] for each in exposures])
+    dark = np.hstack([each.dark[len(each.dark) // 2] for each in exposures])
+    return unexposed_views(stored, None if exposures[0].flats is None else dark)
 
 
 def sample(scan: Scan, rows: list[StoredSinogram], corrections: Corrections) -> Sample:

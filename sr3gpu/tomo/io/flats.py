@@ -101,6 +101,19 @@ class Exposure:
             signal, beam = stored.astype(np.float32) - self.dark[pixels], flat - self.dark[pixels]
             return np.where((signal > 0) & (beam > 0), -np.log(signal / beam), np.nan)
 
+    def transmissions(self) -> np.ndarray:
+        """Of all the rows, with NaN where a pixel saw no light."""
+        with np.errstate(all="ignore"):
+            if self.flats is None:
+                return np.exp(-self.stored.astype(np.float32))
+            flat = self.flats[0]
+            if len(self.flats) > 1:
+                first = np.minimum(self.places.astype(int), len(self.flats) - 2)
+                shares = (self.places - first).astype(np.float32)[:, None, None]
+                flat = self.flats[first] + shares * (self.flats[first + 1] - self.flats[first])
+            signal, beam = self.stored.astype(np.float32) - self.dark, flat - self.dark
+            return np.where((signal > 0) & (beam > 0), signal / beam, np.float32(np.nan))
+
     def sinogram(self, row: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same with weights, which like the value are 0 for such a pixel. An array of rows may
         fall between them, and the outermost stands in for any beyond it."""

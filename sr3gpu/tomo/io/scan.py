@@ -1,6 +1,7 @@
 """A scan, whatever its format."""
 
 import contextlib
+import copy
 import hashlib
 import math
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from typing import overload
 
 import numpy as np
 
+from sr3gpu import _checks
 from sr3gpu.tomo.geometry import (
     MOST_TURNS,
     ConeBeam,
@@ -21,13 +23,15 @@ from sr3gpu.tomo.geometry import (
     VectorGeometry,
 )
 from sr3gpu.tomo.geometry.vectors import circular_vectors
-from sr3gpu.tomo.io import flats, values
-from sr3gpu.tomo.io.contents import Contents
+from sr3gpu.tomo.io import flats, sifting, values
+from sr3gpu.tomo.io.contents import Contents, millimetres
 from sr3gpu.tomo.io.flats import Exposure
-from sr3gpu.tomo.io.frames import Frames, ScanError
+from sr3gpu.tomo.io.frames import Frames, ScanError, Selection
+from sr3gpu.tomo.io.paganin import filtered_rows, margin_for
 from sr3gpu.tomo.io.rearranged import Binned
 
 _SAMPLE_VIEWS, _SAMPLE_ROWS = 12, 32
+_SIFTED_ROWS = 5  # that show whether a frame holds a picture
 
 
 class Scan:
@@ -40,6 +44,8 @@ class Scan:
         files: All that it is read from.
         unit: Of the geometry's lengths, if it is known.
     """
+
+    phase = 0.0
 
     def __init__(
         self, path: Path | None, contents: Contents, angles: np.ndarray | None, robust: bool = True
@@ -123,20 +129,71 @@ class Scan:
     # The rest serves the stages that follow, and is not public.
 
     def exposure(self, rows: slice, views: slice) -> Exposure:
+        if not self.phase:
+            return self.stored_exposure(rows, views)
+        wanted = range(self.shape[0])[views], range(self.shape[1])[rows]
+        found = filtered_rows(self.transmissions, *wanted, self.shape, self.phase, self.aspect)
+        dark = np.zeros(found.shape[1:], np.float32)
+        return Exposure(found, dark, dark[None] + 1, np.zeros(len(found)))
+
+    def transmissions(self, rows: slice, views: slice) -> np.ndarray:
+        """Before any filter, with NaN where a pixel saw no light."""
+        return self.stored_exposure(rows, views).transmissions()
+
+    def stored_exposure(self, rows: slice, views: slice) -> Exposure:
         found, numbers = self._contents, np.arange(self.shape[0])[views]
         stored, places = found.projections.read(numbers, rows), np.zeros(len(numbers))
-        dark = self._field(found.darks, rows) if found.darks else np.zeros(stored.shape[1:], "f4")
+        sound = self._sound
+        dark = self._field(sound.darks, rows) if sound.darks else np.zeros(stored.shape[1:], "f4")
         if self._open_beam is None:
             return Exposure(stored, dark, None, places)
-        if found.flats is None:
+        if sound.flats is None:
             return Exposure(stored, dark, dark[None] + self._open_beam, places)
         if (times := self._flat_times) is None:
-            return Exposure(stored, dark, self._field(found.flats, rows)[None], places)
+            return Exposure(stored, dark, self._field(sound.flats, rows)[None], places)
         moments = np.unique(times)
-        fields = [self._field(found.flats, rows, np.flatnonzero(times == t)) for t in moments]
+        fields = [self._field(sound.flats, rows, np.flatnonzero(times == t)) for t in moments]
         return Exposure(
             stored, dark, np.array(fields), np.interp(numbers, moments, range(len(fields)))
         )
+
+    def with_phase(self, length: float) -> "Scan":
+        """Whose frames pass through Paganin's filter of that many pixels."""
+        if not length:
+            return self
+        scan, chunk = copy.copy(self), self.rows_per_chunk
+        scan.phase = length
+        scan.rows_per_chunk = chunk * math.ceil(2 * margin_for(length, self.aspect) / chunk)
+        return scan
+
+    def beamline(self) -> dict[str, float]:
+        """What the file says of the energy in keV, and of the distance and the pitch in mm."""
+        found, said = self._contents, dict[str, float]()
+        if self.path and found.format in ("Data Exchange", "NeXus"):
+            from sr3gpu.tomo.io.readers import beamline
+
+            said = beamline.read(self.path)
+        if found.spacing:
+            said["pitch"] = found.spacing * (millimetres(found.unit or "mm") or 1)
+        return said
+
+    @property
+    def aspect(self) -> float:
+        """The pitch of the rows over that of the columns."""
+        return self._contents.aspect
+
+    @property
+    def has_counts(self) -> bool:
+        return self._open_beam is not None
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """How many of the flats and of the darks hold no picture."""
+
+        def count(contents: Contents, name: str) -> int:
+            return frames.shape[0] if (frames := getattr(contents, name)) else 0
+
+        return {k: count(self._contents, k) - count(self._sound, k) for k in ("flats", "darks")}
 
     @property
     def row_pitch(self) -> float:
@@ -230,7 +287,7 @@ class Scan:
     def describe_values(self) -> str:
         if self._open_beam is None:
             return "line integrals, used as they are"
-        if self._contents.flats is None:
+        if self._sound.flats is None:
             return f"counts with no flat; the open beam is taken to read {self._open_beam:g}"
         return "counts, corrected by the flats and darks, then −log"
 
@@ -255,8 +312,37 @@ class Scan:
         return flats.field(frames.read(numbers, rows), self._robust)
 
     @cached_property
+    def _sound(self) -> Contents:
+        """Without the flats and darks that hold no picture."""
+        found, count = self._contents, self.shape[0]
+        if not (self._robust and (found.flats or found.darks)) or found.values == "line-integrals":
+            return found
+
+        def sample(frames: Frames, numbers: np.ndarray | None = None) -> np.ndarray:
+            numbers = np.arange(frames.shape[0]) if numbers is None else numbers
+            return self._sample(frames, numbers, _SIFTED_ROWS, False).reshape(len(numbers), -1)
+
+        views = sample(found.projections, np.arange(0, count, -(-count // _SAMPLE_VIEWS)))
+        given = [sample(frames) if frames else None for frames in (found.flats, found.darks)]
+        if any(frames is not None and frames.shape[1] != views.shape[1] for frames in given):
+            return found  # a damaged row is reported when its turn comes
+        lit, unlit = sifting.sound_calibrations(given[0], given[1], views)
+        if found.flats and not len(lit):
+            _checks.warn(
+                f"all {found.flats.shape[0]} flats are blank or dark, so the brightest counts "
+                "stand for the open beam, and its pattern stays: give others with `flats`"
+            )
+        return replace(
+            found,
+            flats=Selection(found.flats, lit) if found.flats and len(lit) else None,
+            darks=found.darks and Selection(found.darks, unlit),
+            flat_times=None if found.flat_times is None else found.flat_times[lit],
+            values=found.values or "counts",
+        )
+
+    @cached_property
     def _flat_times(self) -> np.ndarray | None:
-        found = self._contents
+        found = self._sound
         if found.flats is None or self._open_beam is None or not self._robust:
             return None
         sample = self._sample(found.flats, np.arange(found.flats.shape[0]), rows=3)
@@ -265,7 +351,7 @@ class Scan:
     @cached_property
     def _open_beam(self) -> float | None:
         """What a ray through air would read where there is no flat; None for line integrals."""
-        found = self._contents
+        found = self._sound
         if found.values == "line-integrals":
             return None
         if found.flats is not None or found.open_beam:
@@ -285,9 +371,11 @@ class Scan:
             )
         return values.open_beam(sample) if are_counts else None
 
-    def _sample(self, frames: Frames, numbers: np.ndarray, rows: int) -> np.ndarray:
+    def _sample(
+        self, frames: Frames, numbers: np.ndarray, rows: int, less_dark: bool = True
+    ) -> np.ndarray:
         """About that many rows of some frames, less the dark field."""
-        darks, count = self._contents.darks, self.shape[1]
+        darks, count = self._sound.darks if less_dark else None, self.shape[1]
 
         def read(part: slice) -> np.ndarray:
             return frames.read(numbers, part).astype(float) - (

@@ -67,7 +67,7 @@ class TotalVariation:
     """Holds the projector's workspace and symbol, so one thread at a time may use it."""
 
     def __init__(self, projector: Projector, bounds: tuple[Any, Any] | None) -> None:
-        self._projector, self._bounds, self._A = projector, bounds, Reused(projector)
+        self.projector, self._bounds, self._A = projector, bounds, Reused(projector)
 
     def solve(
         self,
@@ -84,8 +84,8 @@ class TotalVariation:
         problem = self._problem(sinogram, weights, prior, start := _own(start))
         if method != "admm":
             kappa = kappa or _kappa(problem, prior)
-        if start.x is None and Coarsening.pays(self._projector):
-            start = self._from_coarser(Level(self._projector, sinogram, weights), prior.plain())
+        if start.x is None and Coarsening.pays(self.projector):
+            start = self._from_coarser(Level(self.projector, sinogram, weights), prior.plain())
             problem = replace(problem, x0=start.x, known_size=problem.size_of_x)
         if not prior.is_sharp:
             return self._solve(problem, kappa, driver, start)
@@ -146,12 +146,12 @@ class TotalVariation:
     def _solve(
         self, problem: Problem, kappa: float | None, driver: Driver, start: WarmStart
     ) -> Solution:
-        is_lean = self._projector.geometry.crosses_slices
+        is_lean = self.projector.geometry.crosses_slices
         request = Request("admm" if kappa is None else "sr3", kappa, is_lean=is_lean)
         return solve(problem, request, driver, WarmStart(problem.x0, p=start.p))
 
     def _gradient(self, prior: Prior) -> Gradient:
-        shape = self._projector.in_shape
+        shape = self.projector.in_shape
         if prior.row_spacing is None or len(shape) == 2 or shape[0] == 1:
             return Gradient(shape, (-2, -1))
         return Gradient(shape, spacing=(prior.row_spacing, 1, 1))
@@ -162,8 +162,8 @@ class TotalVariation:
         """With plain edges."""
         reg, L = L21(prior.plain().lam), self._gradient(prior)
         problem = regularized(self._A, sinogram, reg, L, self._bounds, start.x, weights, "sinogram")
-        level = Level(self._projector, sinogram, weights)
-        widest = _ROUGH_VOLUME if self._projector.geometry.crosses_slices else _ROUGH_GRID
+        level = Level(self.projector, sinogram, weights)
+        widest = _ROUGH_VOLUME if self.projector.geometry.crosses_slices else _ROUGH_GRID
         if (rough := level.no_wider_than(widest)) is level:
             return problem
         L = Gradient(rough.projector.in_shape)

@@ -2,15 +2,18 @@
 
 import contextlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from sr3gpu import _checks
 from sr3gpu._types import Array
 from sr3gpu.backends import devices
 from sr3gpu.tomo.choosing.chooser import checked_lam
+from sr3gpu.tomo.corrections.hardening import checked_hardening
 from sr3gpu.tomo.io import PathLike, Scan, load
+from sr3gpu.tomo.volume.export.window import checked_encoding
 from sr3gpu.tomo.volume.planning import settings as checks
+from sr3gpu.tomo.volume.planning.physics import checked_length
 from sr3gpu.tomo.volume.planning.settings import Settings
 
 
@@ -27,9 +30,9 @@ def reconstruct_volume(
     pixel_size: float | None = None,
     nonnegative: bool | None = None,
     air: str = "auto",
-    rings: str = "strong",
+    rings: str = "auto",
     pad: str = "auto",
-    count_weights: bool = False,
+    count_weights: bool | None = None,
     bin: int = 1,
     outliers: str = "auto",
     tilt: float | str = "auto",
@@ -38,6 +41,14 @@ def reconstruct_volume(
     across_slices: str = "auto",
     edges: str = "auto",
     cone: str = "auto",
+    hardening: str | float | Sequence[float] = "auto",
+    phase: str | float = "auto",
+    delta_beta: float | None = None,
+    energy: float | None = None,
+    distance: float | None = None,
+    metal: str = "auto",
+    dtype: Any = "float32",
+    window: str | tuple[float, float] | None = None,
     memory: float | None = None,
     device: str = "auto",
     overwrite: bool = False,
@@ -52,6 +63,10 @@ def reconstruct_volume(
     Args:
         scan: A path, an array, or the result of `load`.
         shifts: Besides a file, an array in pixels: (view,), or (view, 2) to add vertical ones.
+        hardening: A rule, or the C2 or (C2, C3) of p + C2·p² + C3·p³.
+        phase: A rule, or the length of Paganin's filter in pixels. `delta_beta` gives that from
+            the `energy` in keV and the `distance` to the detector in mm.
+        window: The attenuations that an integer `dtype` spans.
         memory: The most that this process, or each worker, may use, in GiB. It caps a GPU too.
         progress: Show a progress bar, and messages. A function is given the messages instead.
         reading: The keywords of `load`, such as `angles` and `flats`.
@@ -86,7 +101,7 @@ def reconstruct_volume(
         air=air,
         rings=rings,
         pad=pad,
-        count_weights=bool(count_weights),
+        count_weights=None if count_weights is None else bool(count_weights),
         bin=factor,
         outliers=outliers,
         tilt=checks.checked_tilt(tilt),
@@ -96,9 +111,14 @@ def reconstruct_volume(
         across_slices=across_slices,
         edges=edges,
         cone=cone,
+        hardening=checked_hardening(hardening),
+        phase=checked_length(whole, phase, delta_beta, energy=energy, distance=distance),
+        metal=metal,
     )
     memory = None if memory is None else _checks.positive(memory, "memory")
-    outputs = outputs_for(output, [factor * row for row in settings.slices])
+    outputs = outputs_for(
+        output, [factor * row for row in settings.slices], checked_encoding(dtype, window)
+    )
     if workers is not None and client is not None:
         raise ValueError("`workers` starts a cluster and `client` joins one: give only one of them")
     if workers is not None:

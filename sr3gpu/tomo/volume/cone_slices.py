@@ -16,6 +16,7 @@ from sr3gpu.tomo.io.sinograms import Reader
 from sr3gpu.tomo.projection.projector import Projector
 from sr3gpu.tomo.solving.reconstruction import default_driver
 from sr3gpu.tomo.tv.levels import Level
+from sr3gpu.tomo.tv.metal import Metal, without_metal
 from sr3gpu.tomo.tv.problem import TotalVariation
 from sr3gpu.tomo.volume.planning.cone_data import cone_level
 from sr3gpu.tomo.volume.planning.cone_layout import ConeLayout
@@ -42,7 +43,10 @@ class ConeSolver(Preparer):
         plan, rows, slices = self.plan, range(*self.plan.rows), range(*self.plan.solved)
         with with_gpu_advice(self.device):
             level, _ = cone_level(self._layout, self, read, rows, slices, plan.coarsening)
-            return np.array(download(self._solved(level, None, progress)[0], self.device))
+            level, metal = without_metal(level, plan.metal)
+            x = self._solved(level, None, progress)[0]
+            x = metal.restored(level, x, level.projector @ x) if metal else x
+            return np.array(download(x, self.device))
 
     def solve(
         self, slab: Slab, read: Reader, coarse: np.ndarray | None, progress: bool = False
@@ -50,7 +54,8 @@ class ConeSolver(Preparer):
         try:
             with with_gpu_advice(self.device):
                 level, by_row = cone_level(self._layout, self, read, slab.rows, slab.slices)
-                images, facts, predicted = self._slab(slab, level, coarse, progress)
+                level, metal = self._without_metal(slab, level, coarse)
+                images, facts, predicted = self._slab(slab, level, metal, coarse, progress)
         except (ValueError, FloatingPointError) as error:
             yield from (Slice.failed(index, error) for index in slab.kept)
             return
@@ -59,7 +64,8 @@ class ConeSolver(Preparer):
             None if level.weights is None else to_host(level.weights),
         )
         inner = slice(margin := (self.plan.grid - self.plan.size) // 2, margin + self.plan.size)
-        fixed = self._layout.center, self.plan.data_size, bool(self._layout.beam.circle())
+        plan, is_level = self.plan, bool(self._layout.beam.circle())
+        fixed = self._layout.center, plan.data_size, plan.hidden_noise, is_level
         for index in slab.kept:
             row, image = self._row_of(index), images[index - slab.slices.start, inner, inner]
             if "error" in (own := by_row.get(row, _NOTHING_MASKED)):
@@ -83,8 +89,21 @@ class ConeSolver(Preparer):
         spare = self._layout.grid.shape[0] - self._layout.beam.rows
         return index - spare // 2
 
+    def _without_metal(
+        self, slab: Slab, level: Level, coarse: np.ndarray | None
+    ) -> tuple[Level, Metal | None]:
+        threshold, beyond = self.plan.metal, None
+        if threshold is not None and coarse is not None:
+            beyond = self._outside(slab, (coarse > threshold).astype(np.float32))
+        return without_metal(level, threshold, beyond)
+
     def _slab(
-        self, slab: Slab, level: Level, coarse: np.ndarray | None, progress: bool
+        self,
+        slab: Slab,
+        level: Level,
+        metal: Metal | None,
+        coarse: np.ndarray | None,
+        progress: bool,
     ) -> tuple[np.ndarray, dict[str, Any], np.ndarray | None]:
         """The slices, their facts, and the projection of the whole object."""
         A, backend = level.projector, backend_for(level.sinogram)
@@ -102,6 +121,7 @@ class ConeSolver(Preparer):
         x, facts = self._solved(level, self.plan.kappa, progress)
         add_outside(1, level.sinogram)
         add_outside(1, predicted := A @ x)
+        x = metal.restored(level, x, predicted) if metal else x
         return download(x, self.device), facts, download(predicted, self.device)
 
     def _solved(

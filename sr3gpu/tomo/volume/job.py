@@ -70,6 +70,7 @@ class Job:
             )
         elif report.get("complete") and not overwrite:
             self._check_unchanged(report)
+            self._check_encoding(report)
             size = report.get("size", self.settings.size)
             if not outputs.is_whole(len(self.settings.slices) * size**2):
                 raise ValueError(
@@ -128,6 +129,14 @@ class Job:
                 "`resume=True`"
             )
 
+    def _check_encoding(self, report: dict[str, Any]) -> None:
+        dtype, window = self.outputs.encoding
+        if dtype != report.get("dtype", "float32") or (window and [*window] != report["window"]):
+            raise ValueError(
+                f"{self.outputs.volume} is complete, with another `dtype` or `window`: use "
+                "`overwrite=True` without `resume=True`"
+            )
+
     def run(self, client: Any, worker_device: str, device_note: str | None) -> dict[str, Any]:
         store, self._client, self._worker_device = self._store, client, worker_device
         try:
@@ -172,12 +181,12 @@ class Job:
             plan = survey(scan, settings, self.shifts, self.device, self.say, self._room_for)
         job = self._identity | {"plan": migration.plan_to_store(plan), "overwrite": self._overwrite}
         shape, self._began = (len(settings.slices), plan.size, plan.size), True
-        suffix = self.outputs.files[0].suffix.lower()
         voxel = VoxelSize(settings.pixel_size, scan.row_pitch, scan.unit)
-        self._store.begin(job, suffix, shape, voxel)
+        self._store.begin(job, self.outputs.stored_as, shape, voxel)
 
     def _slices(self, plan: Plan) -> Generator[Slice, None, None]:
         scan, settings, client = self._scan_for(plan.outliers), self.settings, self._client
+        scan = scan.with_phase(plan.phase)
         finished = {settings.slices[index] for index in self._store.finished}
         read = partial(
             read_sinograms, scan, plan.row_geometry(scan.geometry()), views=settings.views

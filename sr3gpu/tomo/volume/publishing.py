@@ -29,6 +29,13 @@ def publish(
     for index in set(range(len(rows))) - set(done):
         store.write(index, np.full((plan.size, plan.size), np.nan))
 
+    voxel = VoxelSize(*(report[name] for name in VoxelSize._fields))
+    encoding = outputs.encoding.fitted_to(map(store.image, done))
+    report["dtype"], report["window"] = encoding.dtype, encoding.window and list(encoding.window)
+    report["clipped"] = encoding.clipped(map(store.image, done))
+    store.remove_drafts()
+    outputs.draft_volume(store, voxel, encoding)
+
     middle = min(done, key=lambda index: abs(index - len(rows) // 2))
     slices = {rows[index]: store.image(index) for index in (done[0], middle, done[-1])}
     cut = np.array(
@@ -53,4 +60,4 @@ def publish(
     outputs.curve.unlink(missing_ok=True)
     for path, draft in drafts.items():
         draft.replace(path)
-    outputs.install_volume(store, VoxelSize(*(report[name] for name in VoxelSize._fields)))
+    outputs.install_volume(store, voxel, encoding)

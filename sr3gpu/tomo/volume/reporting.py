@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from sr3gpu.solvers.result import ConvergenceWarning
 from sr3gpu.tomo.checking.diagnosis import FitWarning, diagnose
 from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.volume.planning.plan import Plan
+from sr3gpu.tomo.volume.planning.revisiting import end_rows, row_again
 from sr3gpu.tomo.volume.planning.settings import Settings
 from sr3gpu.tomo.volume.store import FORMAT_VERSION, Store
 
@@ -51,6 +53,13 @@ def report(
         "reversed": plan.is_reversed,
         "air_corrected": plan.air is not None,
         "flats_interpolated": scan.flat_groups > 1,
+        **{f"{name}_dropped": count for name, count in scan.dropped.items()},
+        "phase": settings.bin * plan.phase or None,
+        "hardening": plan.hardening or None,
+        "gains_corrected": plan.gains,
+        "metal": plan.metal,
+        "count_weights": bool(settings.count_weights) or plan.starved is not None,
+        "cut_off": plan.is_cut_off,
         "masked": sum(fact["masked"] for fact in facts),
         "zingers": sum(fact.get("zingers", 0) for fact in facts),
         "bad_views": sorted({view for fact in facts for view in fact.get("bad_views", [])}),
@@ -69,23 +78,33 @@ def _rounded(values: Any) -> list[float]:
 
 def _fit(scan: Scan, settings: Settings, plan: Plan, store: Store) -> dict[str, Any] | None:
     fits = {
-        settings.bin * settings.slices[index]: facts["fit"]
+        settings.slices[index]: facts["fit"]
         for index, facts in sorted(store.finished.items())
         if facts.get("fit")
     }
     if not fits:
         return None
     row, worst = max(fits, key=lambda row: fits[row]["badness"]), store.worst_fit()
-    geometry = scan.geometry()
-    suspects = ["too large a `lam`"] * (plan.lam == settings.lam)
-    suspects += ["`nonnegative=True` on phase fringes"] * bool(settings.nonnegative)
+    choices = ["too large a `lam`"] * (plan.lam == settings.lam and settings.method != "fbp")
+    choices += ["`nonnegative=True` on phase fringes"] * bool(settings.nonnegative)
+    choices += ["`pad='off'`"] * (settings.pad == "off")
+    choices += ["`cone='off'`"] * (settings.cone == "off")
     could_be_turned = scan.shape[1] > scan.shape[2] / 4 and plan.vertical_shifts is None
-    suspects += ["a wrong `axis`"] * could_be_turned
+    row_of = partial(row_again, scan.with_phase(plan.phase), settings, plan)
     return {
-        "warning": diagnose(fits, geometry, suspects),
-        "worst_row": row,
+        "warning": diagnose(
+            fits,
+            row_of,
+            choices,
+            settings.bin,
+            ["a wrong `axis`"] * could_be_turned,
+            partial(end_rows, scan),
+        ),
+        "worst_row": settings.bin * row,
         **{name: fits[row][name] for name in ("over_noise", "noise", "patterns")},
-        "by_row": {str(row): _rounded([fit["over_noise"]])[0] for row, fit in fits.items()},
+        "by_row": {
+            str(settings.bin * row): _rounded([fit["over_noise"]])[0] for row, fit in fits.items()
+        },
         **{name: _rounded(worst.get(name, [])) for name in ("by_view", "by_column")},
     }
 
@@ -98,6 +117,9 @@ def announce(report: dict[str, Any], say: Callable[[str], None]) -> None:
         among += [f"{len(views)} bad frames ({listed})"] * bool(views)
         details = f", among them {' and '.join(among)}" if among else ""
         say(f"Masked {report['masked']} dead, dark, erratic or NaN values{details}.")
+    if report["window"]:
+        window = "{:.4g} to {:.4g}".format(*report["window"])
+        say(f"The values span {window}, which clips {report['clipped']:.2%} of them.")
     if not report["converged"] and report["complete"]:
         _checks.warn("some slices did not converge: a larger lam helps", ConvergenceWarning)
     if report["fit"] and report["fit"]["warning"]:

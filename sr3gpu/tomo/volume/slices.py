@@ -2,17 +2,20 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from sr3gpu.backends import to_host
 from sr3gpu.backends.devices import download, with_gpu_advice
 from sr3gpu.tomo.checking.fit import Fit, fit_of, rough_fit
 from sr3gpu.tomo.geometry import PlanarGeometry
 from sr3gpu.tomo.io.sinograms import DamagedSinogram
 from sr3gpu.tomo.solving.reconstruction import default_driver
+from sr3gpu.tomo.tv.levels import Level
+from sr3gpu.tomo.tv.metal import without_metal
 from sr3gpu.tomo.tv.problem import TotalVariation
 from sr3gpu.tomo.volume.planning.plan import Plan
 from sr3gpu.tomo.volume.planning.preparing import CorrectedSinogram, Preparer, Sinograms
@@ -79,7 +82,7 @@ class SliceSolver(Preparer):
         self, slab: Sinograms, kept: dict[int, CorrectedSinogram], progress: bool
     ) -> list[Slice]:
         plan, method, problem = self.plan, self.settings.method, self._problem(slab)
-        data, predicted = self.on_device(slab), None
+        data, predicted, trace = self.on_device(slab), None, None
         facts = {"iterations": 0, "converged": True, "device": self.device}
         if method == "fbp":
             images = download(problem.fbp(data[0]), self.device)
@@ -88,16 +91,24 @@ class SliceSolver(Preparer):
             driver = default_driver(
                 method, progress=progress, warns=False, cancelled=lambda: self.cancelled
             )
-            result = problem.solve(*data, plan.prior, driver, method=method, kappa=plan.kappa)
-            predicted = download(problem.project(result.x), self.device)
-            predicted = predicted.reshape(len(predicted), len(slab), -1)
-            images = download(result.x, self.device)
+            level, metal = without_metal(Level(problem.projector, *data), plan.metal)
+            result = problem.solve(*level.data, plan.prior, driver, method=method, kappa=plan.kappa)
+            x, stack = result.x, (len(data[0]), len(slab), -1)
+            projected = problem.project(x)
+            if metal:
+                x, trace = metal.restored(level, x, projected), to_host(metal.trace).reshape(stack)
+            predicted = download(projected, self.device).reshape(stack)
+            images = download(x, self.device)
             facts |= {"iterations": result.iterations, "converged": result.converged}
 
         inner = slice(margin := (plan.grid - plan.size) // 2, margin + plan.size)
         images, found = images.reshape(len(slab), plan.grid, plan.grid), []
         for index, each in kept.items():
             place = index - slab[0].index
+            if trace is not None:
+                shares = (1 - trace[:, place]) * (1 if each.weights is None else each.weights)
+                rays = {"metal": int(trace[:, place].sum())}
+                each = replace(each, weights=shares, facts=each.facts | rays)
             check = self._check(each, None if predicted is None else predicted[:, place].copy())
             image = np.array(images[place, inner, inner])
             found.append(Slice(index, image, each.facts | facts, check=check))
@@ -106,9 +117,9 @@ class SliceSolver(Preparer):
     def _check(
         self, data: CorrectedSinogram, predicted: np.ndarray | None
     ) -> Callable[[], Fit] | None:
-        geometry, usual = self.geometry(data.index), self.plan.data_size
+        geometry, sizes = self.geometry(data.index), (self.plan.data_size, self.plan.hidden_noise)
         if predicted is not None:
-            return partial(fit_of, data.values, predicted, data.weights, geometry.center, usual)
+            return partial(fit_of, data.values, predicted, data.weights, geometry.center, *sizes)
         if data.index in self._checked_after_fbp:
-            return partial(rough_fit, data.values, data.weights, geometry, usual)
+            return partial(rough_fit, data.values, data.weights, geometry, *sizes)
         return None

@@ -32,8 +32,11 @@ class Store:
         finished: The facts of each finished slice, by its place in the volume.
     """
 
+    REPLACED = "replaced.draft"  # an earlier output that is a folder, on its way out
+
     def __init__(self, folder: Path) -> None:
         self.folder, self.volume = folder, folder / "volume.incomplete"
+        self.draft = folder / "slice.draft"  # of a converted output
         self._job_file, self._journal = folder / "job.json", folder / "journal.jsonl"
         self._fit_file, self._worst = folder / "fit.npz", -1.0
         self.job: dict[str, Any] = {}
@@ -125,8 +128,13 @@ class Store:
         start = self.job["offset"] + (index * side + side // 2) * side * VOXEL.itemsize
         return np.fromfile(self.volume, VOXEL, side, offset=start)
 
+    def remove_drafts(self) -> None:
+        for path in (self.draft, self.folder / self.REPLACED):
+            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+
     def remove(self) -> None:
         self._job_file.unlink(missing_ok=True)
+        self.remove_drafts()
         for name in (
             self.volume.name,
             self._journal.name,
@@ -135,7 +143,6 @@ class Store:
             "coarse.draft",
             "job.draft",
             "fit.draft",
-            "slice.draft",
             "preview.png",
             "curve.png",
             "report.json",

@@ -14,6 +14,7 @@ from sr3gpu.tomo.io.sinograms import read_sinograms
 from sr3gpu.tomo.projection.fbp import require_fbp
 from sr3gpu.tomo.statistics import filled, median_of_five
 from sr3gpu.tomo.tv.levels import Level
+from sr3gpu.tomo.tv.metal import without_metal
 from sr3gpu.tomo.tv.problem import TotalVariation
 from sr3gpu.tomo.volume import resources
 from sr3gpu.tomo.volume.planning.cone_data import cone_level
@@ -95,7 +96,8 @@ def _sample(
     geometry = preparer.plan.row_geometry(scan.geometry())
     read = partial(read_sinograms, scan, geometry, views=settings.views)
     factor = layout.factor_for_trials(rows, slices, room)
-    return ConeSample(cone_level(layout, preparer, read, rows, slices, factor)[0], scan.slices)
+    level = cone_level(layout, preparer, read, rows, slices, factor)[0]
+    return ConeSample(without_metal(level, preparer.plan.metal)[0], scan.slices)
 
 
 def _occupied(scan: Scan, settings: Settings, plan: Plan, layout: ConeLayout) -> range:

@@ -12,11 +12,14 @@ from sr3gpu.tomo.alignment.tilt import with_tilt
 from sr3gpu.tomo.alignment.vertical import find_vertical_shifts
 from sr3gpu.tomo.corrections import Corrections, sampling, turns_enough
 from sr3gpu.tomo.corrections.air import air_levels, without_air
+from sr3gpu.tomo.corrections.hardening import linearised
 from sr3gpu.tomo.corrections.sampling import Sample
 from sr3gpu.tomo.geometry import PlanarGeometry
 from sr3gpu.tomo.io import Scan
+from sr3gpu.tomo.io.paganin import hidden_noise
 from sr3gpu.tomo.io.sinograms import StoredSinogram, read_sinograms
 from sr3gpu.tomo.statistics import size_of
+from sr3gpu.tomo.volume.planning.physics import phase_length, plan_physics
 from sr3gpu.tomo.volume.planning.plan import Plan
 from sr3gpu.tomo.volume.planning.settings import Settings, uses_cone
 
@@ -39,9 +42,15 @@ class Locator:
         if scan.has_vectors or is_leaning:  # where any row may see any slice
             self._rows = range(scan.shape[1])
         plan.outliers, plan.pivot = settings.outliers == "auto", float(np.mean(self._rows))
+        plan.turns_repeat, plan.phase = scan.slices == scan.shape[1], phase_length(scan, settings)
+        self._corrections = Corrections(plan.outliers)
+        self._is_sifted = not (plan.outliers and plan.turns_repeat)
+        if plan.phase and not self._is_sifted:  # as the filter would hide a saturated frame
+            self._representative(self._rows)
+        plan.hidden_noise = hidden_noise(scan.shape, plan.phase, scan.aspect)
+        self._scan = scan = scan.with_phase(plan.phase)
         if plan.is_cone and plan.outliers:
             plan.bad_views = sampling.bad_frames_of(scan, settings.views)
-            plan.turns_repeat = scan.slices == scan.shape[1]
         plan.turns_enough = turns_enough(self._given.of_views(settings.views))
         shifts = scan.shifts if settings.shifts == "auto" else shifts
         if shifts is not None:
@@ -66,7 +75,8 @@ class Locator:
                 plan.vertical_shifts = None if left is None else left.tolist()
             self._take_sample()
         self._choose_grid()
-        plan.data_size = size_of(self.sample.stack)
+        plan_physics(scan, settings, plan, self.sample, self._sample_of, self._level_sample)
+        plan.data_size = size_of(linearised(self.sample.stack, plan.hardening))
 
     @property
     def _geometry(self) -> PlanarGeometry:
@@ -78,12 +88,17 @@ class Locator:
 
     def _representative(self, slices: range) -> Sample:
         stored = sampling.representative_sinograms(self._scan, self._geometry, slices)
-        return sampling.sample(self._scan, stored, self._corrections)
+        if not self._is_sifted:
+            self._is_sifted, self.plan.blank_views = True, sampling.blank_views(stored)
+        return self._corrected(stored)
+
+    def _corrected(self, stored: list[StoredSinogram]) -> Sample:
+        corrections = replace(self._corrections, blank_views=self.plan.blank_views)
+        return sampling.sample(self._scan, stored, corrections)
 
     def _sample_of(self, slices: list[int]) -> Sample:
         stored = read_sinograms(self._scan, self._geometry, slices)
-        whole = [each for each in stored if isinstance(each, StoredSinogram)]
-        return sampling.sample(self._scan, whole, self._corrections)
+        return self._corrected([each for each in stored if isinstance(each, StoredSinogram)])
 
     def _take_sample(self) -> None:
         settings, plan = self._settings, self.plan
@@ -152,6 +167,7 @@ class Locator:
 
     def _choose_grid(self) -> None:
         settings, plan, stack, geometry = self._settings, self.plan, self.sample.stack, self._middle
+        plan.is_cut_off = extent.is_cut_off(stack, geometry)
         if settings.size_may_grow:
             # The default size is in detector columns, whatever the pixels' size.
             radius = extent.field_radius(stack, geometry)

@@ -41,6 +41,15 @@ class Plan:
     halo: int = 0  # of those at each end, that are dropped
     edge: float | None = None  # the ε of sharp edges
     support: dict[str, float] = field(default_factory=dict)  # of held-out views, for those two
+    blank_views: list[int] = field(default_factory=list)  # among all the scan's
+    phase: float = 0.0  # the length of Paganin's filter, in binned pixels
+    hidden_noise: float = 1.0  # that the filter leaves, over what the check of the fit would find
+    specks: bool = False  # these four are as in `Corrections`
+    gains: bool = False
+    starved: float | None = None
+    hardening: list[float] = field(default_factory=list)
+    metal: float | None = None  # the attenuation above which it is left out of the solve
+    is_cut_off: bool = False  # the object, by the detector's ends
     is_cone: bool = False  # rays cross slices, and the rest is for them
     bad_views: list[int] | None = None  # among those in use
     turns_repeat: bool = True
@@ -87,6 +96,9 @@ class Plan:
     def corrections(self, settings: Settings) -> Corrections:
         air = None if self.air is None else np.array(self.air)
         rings = settings.rings if settings.rings == "all" or self.turns_enough else "off"
+        blank = [view // settings.every for view in self.blank_views if not view % settings.every]
+        same = "bad_views", "turns_repeat", "specks", "gains", "starved", "hardening"
+        found = {name: getattr(self, name) for name in same}
         return Corrections(
-            self.outliers, air, rings, settings.count_weights, self.bad_views, self.turns_repeat
+            self.outliers, air, rings, bool(settings.count_weights), blank_views=blank, **found
         )

@@ -10,6 +10,7 @@ from sr3gpu.tomo.io.sinograms import StoredSinogram, read_sinograms
 from sr3gpu.tomo.solving.reconstruction import default_driver
 from sr3gpu.tomo.tv.edges import edge_scale
 from sr3gpu.tomo.tv.levels import Level
+from sr3gpu.tomo.tv.metal import without_metal
 from sr3gpu.tomo.tv.problem import Prior, TotalVariation
 from sr3gpu.tomo.volume.planning import slabs
 from sr3gpu.tomo.volume.planning.plan import Plan
@@ -39,7 +40,8 @@ class ScanSample:
         return self._level(list(map(self._preparer.correct, self._read(self._around))))
 
     def _level(self, sinograms: Sinograms) -> Level:
-        return Level(self._preparer.projector(sinograms), *self._preparer.on_device(sinograms))
+        level = Level(self._preparer.projector(sinograms), *self._preparer.on_device(sinograms))
+        return without_metal(level, self._preparer.plan.metal)[0]
 
 
 def plan_slabs_and_prior(

@@ -36,9 +36,9 @@ class Settings:
     method: str = "sr3"
     nonnegative: bool | None = None
     air: str = "auto"
-    rings: str = "strong"
+    rings: str = "auto"
     pad: str = "auto"
-    count_weights: bool = False
+    count_weights: bool | None = None
     bin: int = 1
     outliers: str = "auto"
     tilt: float | str = "auto"
@@ -48,6 +48,9 @@ class Settings:
     across_slices: str = "auto"
     edges: str = "auto"
     cone: str = "auto"
+    hardening: str | list[float] = "auto"
+    phase: str | float = "auto"  # in the scan's own pixels
+    metal: str = "auto"
 
     def __post_init__(self) -> None:
         for name, options in [
@@ -55,6 +58,7 @@ class Settings:
             ("pad", SWITCH),
             ("cone", SWITCH),
             ("rings", RINGS),
+            ("metal", AUTO_OR_OFF),
             ("outliers", OUTLIERS),
             ("direction", DIRECTIONS),
         ]:

@@ -1,0 +1,105 @@
+"""The length of Paganin's filter, from the fringes at an object's outline or from the physics."""
+
+import math
+
+import numpy as np
+
+from sr3gpu import _checks
+from sr3gpu.tomo.io.paganin import paganin
+from sr3gpu.tomo.statistics import spread
+
+_KEV_MILLIMETRES = 1.23984198e-6  # a photon's energy times its wavelength
+_SHORTEST, _LONGEST = 0.8, 1 / 8  # pixels, below which no fringe shows; and of the detector
+_AIR, _FEWEST_EDGES = 4, 8  # columns at an end that must be free, and outlines to average over
+_ABOVE_NOISE = 5  # deviations, at which the object begins
+_FRINGE = 3  # columns outside the outline, within which the light is brightest
+_BRIGHT, _SIGNIFICANT = 0.015, 8  # of the contrast, and standard errors, for a mean overshoot
+_CLEAR = 2, 5  # the columns from the outline at which the air is judged
+# One material overshoots by more than this share of its contrast times s², up to that s.
+_OF_ONE_MATERIAL, _SATURATED = 0.02, 3.5
+_HALVINGS = 7
+
+
+def checked_phase(given: str | float) -> str | float:
+    if isinstance(given, str):
+        _checks.choice(given, "phase", ("auto", "off"))
+        return given
+    return _checks.nonnegative(given, "phase")
+
+
+def length_for(delta_beta: float, energy: float, distance: float, pitch: float) -> float:
+    """In pixels, for an energy in keV and the two lengths in millimetres."""
+    return math.sqrt(delta_beta * _KEV_MILLIMETRES / energy * distance / (4 * math.pi)) / pitch
+
+
+class Outline:
+    """Where each row of (view, row, column) transmissions first meets the object, from either end.
+
+    Attributes:
+        overshoot: How much more the air just outside transmits than the rest of it, as a share of
+            the contrast. It is 0 unless that is clear.
+    """
+
+    def __init__(self, frames: np.ndarray) -> None:
+        self._shape, width = frames.shape, frames.shape[2]
+        lines = self._lines(frames)
+        self._end = end = max(_AIR, width // 40)
+        self.overshoot, self._used = 0.0, np.array([], int)
+        if width < 4 * (end + _CLEAR[1]) or np.isnan(lines).all():
+            return
+        lines = np.nan_to_num(lines, nan=1)
+        air = np.median(lines[:, :end], axis=1, keepdims=True)
+        changes, contrast = lines - air, float(np.median(air) - np.percentile(lines, 1))
+        noise = spread(np.diff(lines[:, : end + 2])) / math.sqrt(2)
+        is_object = np.abs(changes) > max(_ABOVE_NOISE * noise, _BRIGHT * contrast)
+        places, is_air = np.argmax(is_object, axis=1), np.abs(air[:, 0] / np.median(air) - 1) < 0.1
+        self._used = np.flatnonzero(
+            (places >= end + _CLEAR[1]) & (places < width - _FRINGE) & is_air
+        )
+        self._places = places[self._used, None]
+        if len(self._used) >= _FEWEST_EDGES:
+            near = changes[self._used[:, None], self._places + np.arange(-_FRINGE, _FRINGE)]
+            # Medians, as zingers and a few odd views must not count.
+            doubt = _SIGNIFICANT * noise / math.sqrt(len(near))
+            if (peak := float(np.median(near, axis=0).max())) > max(_BRIGHT * contrast, doubt):
+                self.overshoot = peak / max(contrast, peak)
+
+    def _lines(self, frames: np.ndarray) -> np.ndarray:
+        lines = frames.reshape(-1, self._shape[2])
+        return np.concatenate([lines, lines[:, ::-1]])
+
+    def excess(self, frames: np.ndarray) -> float:
+        """Of the air beside the outline, over that at the detector's ends."""
+        lines = self._lines(frames)[self._used]
+        beside = np.take_along_axis(lines, self._places - np.arange(*_CLEAR), axis=1)
+        return float(np.nanmean(beside) - np.nanmean(lines[:, : self._end]))
+
+
+def find_length(frames: np.ndarray, aspect: float = 1.0, unit: int = 1) -> float:
+    """That at which the air beside the object is neither bright nor dark, or 0 for no fringes.
+
+    Too short a filter leaves some of the bright fringe there, and too long a one spreads the
+    object's shadow over it. A pixel here is `unit` of the scan's.
+    """
+    outline, low, high = Outline(frames), _SHORTEST, _LONGEST * frames.shape[2]
+    if not outline.overshoot:
+        return 0.0
+
+    def excess(length: float) -> float:
+        return outline.excess(paganin(frames, length, aspect))
+
+    lengths = np.geomspace(low, high, 12)
+    darker = next((k for k, length in enumerate(lengths) if excess(length) < 0), 0)
+    if not darker:
+        return 0.0
+    low, high = lengths[darker - 1 : darker + 1]
+    for _ in range(_HALVINGS):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if excess(middle) > 0 else (low, middle)
+    if outline.overshoot > _OF_ONE_MATERIAL * min(low, _SATURATED) ** 2:
+        return float(f"{low:.3g}")
+    _checks.warn(
+        "the object's outline has faint phase fringes, which are left, as their filter would blur "
+        f"its denser parts. To remove them all the same, add `phase={low * unit:.3g}`"
+    )
+    return 0.0

@@ -1,0 +1,130 @@
+"""Gains that have drifted since the flats: a little in every column, or much under a speck."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from sr3gpu.tomo.statistics import contrast, neighbours, noise_by_level, percentile, spread
+
+_FEWEST_VIEWS, _GROUPS = 24, 16  # for an offset to be seen to persist, and the runs of views
+_VISIBLE_GAINS = 0.002  # of the contrast: the scatter of the gains at which their rings show
+_ABOVE_NOISE = 2.5  # times what noise leaves in the mean of the views
+_WINDOW, _THRESHOLD = 12, 2.8  # columns, and times the scatter
+_SHARP = 3.5  # deviations of a third difference, that only an edge about the axis reaches
+
+_TREND = 19  # columns of a running median of the slope, which a speck's side is shorter than
+_WIDEST, _USUAL_WIDTH = 1 / 6, 10  # of a speck: as a share of the detector, and in columns
+_VISIBLE_SPECK = 0.008  # of the contrast
+_STEADY, _ABOVE_GAINS = 2, 7  # times a step's variation between groups, and the gains' scatter
+_ALIKE = 1.8  # the most by which a speck's two sides differ
+_FOOT = 0.15  # of a step's steepest part, at which it ends
+
+
+def _group_means(sinogram: np.ndarray) -> np.ndarray:
+    return np.array([part.mean(axis=0, dtype=float) for part in np.array_split(sinogram, _GROUPS)])
+
+
+def _scatter(profile: np.ndarray) -> float:
+    return spread(np.diff(profile, 3)) / np.sqrt(1 + 9 + 9 + 1)
+
+
+def gains_scatter(sinogram: np.ndarray, valid: np.ndarray) -> bool:
+    """Whether the columns have offsets at random that would show. The object differs from view to
+    view, so what alternate runs of views share from column to column is the detector's."""
+    if len(sinogram) < _FEWEST_VIEWS or sinogram.shape[1] < 2 * _WINDOW:
+        return False
+    groups = _group_means(sinogram)
+    first, second = groups[::2].mean(axis=0), groups[1::2].mean(axis=0)
+    shared, apart = _scatter(first + second) / 2, _scatter(first - second) / 2
+    noise = float(np.median(noise_by_level(sinogram, valid)(sinogram[0]))) / len(sinogram) ** 0.5
+    return shared > max(_VISIBLE_GAINS * contrast(sinogram), _ABOVE_NOISE * max(apart, noise))
+
+
+@functools.cache
+def _polynomials(length: int) -> np.ndarray:
+    return np.linalg.qr(np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, length), length - 1))[
+        0
+    ]
+
+
+def gain_offsets(sinogram: np.ndarray) -> np.ndarray:
+    """The white noise in the mean of the views, by translation-invariant thresholding (Coifman and
+    Donoho, 1995) in windows of orthogonal polynomials. A tube's edges stand above it, and stay."""
+    profile = sinogram.mean(axis=0, dtype=float)
+    scatter, basis = _scatter(profile), _polynomials(_WINDOW)
+    terms = sliding_window_view(profile, _WINDOW) @ basis
+    is_object = np.abs(terms) > _THRESHOLD * scatter
+    # A sharp edge has terms of every degree, and the small ones among them are not noise.
+    is_object[:, :2] = True
+    degrees = _WINDOW - np.argmax(is_object[:, ::-1], axis=1, keepdims=True)
+    is_noise, shares = np.arange(_WINDOW) >= degrees, 1 / degrees
+    places = np.arange(len(terms))[:, None] + np.arange(_WINDOW)
+    total, count = (
+        np.bincount(places.ravel(), (shares * each).ravel())
+        for each in ((terms * is_noise) @ basis.T, np.ones(places.shape))
+    )
+    thirds = np.abs(np.convolve(profile, [1, -3, 3, -1])[2:-1]) / np.sqrt(1 + 9 + 9 + 1)
+    thirds[[0, -2, -1]] = 0
+    return total / count * ~neighbours(thirds > _SHARP * scatter, _WINDOW + 1, "edge").any(axis=-1)
+
+
+class _Step(NamedTuple):
+    between: slice  # of the differences from one column to the next
+    height: float
+
+
+def speck_offsets(sinogram: np.ndarray, center: float) -> np.ndarray:
+    """What lies between a step that all views share and another back, as at a speck's two sides."""
+    found = np.zeros(sinogram.shape[1])
+    if len(sinogram) < 2 * _FEWEST_VIEWS or len(found) < 2 * _TREND:
+        return found
+    # The object's edges move from view to view, and so drop out of the median slope.
+    slopes = np.diff(_group_means(sinogram))
+    usual = percentile(slopes, 50)
+    trend = np.median(neighbours(usual, _TREND, "edge"), axis=-1)
+    scatter = spread(np.diff(usual, 2)) / np.sqrt(1 + 9 + 9 + 1)
+    least = max(_VISIBLE_SPECK * contrast(sinogram), _ABOVE_GAINS * scatter)
+    steps = list(_steps(usual - trend, slopes - trend, center, least))
+    pairs = itertools.combinations(steps, 2)
+    for first, second in sorted(
+        pairs, key=lambda pair: pair[1].between.stop - pair[0].between.start
+    ):
+        span = slice(first.between.start + 1, second.between.stop)
+        width, smaller = span.stop - span.start, min(abs(first.height), abs(second.height))
+        # The further apart, the more likely two steps are to match by chance.
+        is_pair = 1 / _ALIKE < -first.height / second.height < _ALIKE
+        is_pair &= smaller > least * (width / _USUAL_WIDTH) ** 0.5 and width < _WIDEST * len(found)
+        if is_pair and not found[max(span.start - 2, 0) : span.stop + 2].any():
+            rises = np.zeros(len(usual))
+            for step in (first, second):
+                share = (abs(first.height) + abs(second.height)) / 2 / abs(step.height)
+                rises[step.between] = share * (usual - trend)[step.between]
+            found[span] = np.cumsum(rises)[span.start - 1 : span.stop - 1]
+    return found
+
+
+def _steps(rises: np.ndarray, by_group: np.ndarray, center: float, least: float) -> Iterator[_Step]:
+    """One that is mirrored in the axis may be a tube's, as may one whose mirror is not seen."""
+    totals = np.r_[0, np.cumsum(rises)]
+    ends = np.flatnonzero(np.diff(np.sign(rises), prepend=np.nan, append=np.nan))
+    for first, end in itertools.pairwise(ends):
+        if abs(totals[end] - totals[first]) <= least:
+            continue
+        sizes = np.abs(rises[first:end])
+        first, end = first + np.flatnonzero(sizes > _FOOT * sizes.max())[[0, -1]] + [0, 1]
+        height = totals[end] - totals[first]
+        strays = np.median(np.abs(by_group[:, first:end].sum(axis=1) - height))
+        mirror = 2 * center - np.array([[end], [first]]) + [-1, 0, 1]
+        if (
+            mirror.min() < 0
+            or mirror.max() > len(rises)
+            or abs(height) < max(least, _STEADY * strays)
+        ):
+            continue
+        before, after = np.interp(mirror, np.arange(len(totals)), totals)
+        if np.max((before - after) / height) < 1 / _ALIKE**2:
+            yield _Step(slice(first, end), height)

@@ -1,0 +1,235 @@
+"""Beam hardening: a tube's soft rays are absorbed first, so thick paths read too little.
+
+The correction is the polynomial p + c₂p² + c₃p³ of each line integral p. It is found from the
+condition that every parallel view holds the same mass (Helgason and Ludwig), or on request from
+the flatness of the image (after Kachelrieß, Sourbelle and Kalender, 2006).
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sr3gpu import _checks
+from sr3gpu.tomo.geometry import FanBeam, PlanarGeometry, covered_arc, is_full_turn
+from sr3gpu.tomo.projection.fbp import fbp
+from sr3gpu.tomo.projection.projector import Projector
+from sr3gpu.tomo.statistics import occupied_columns
+from sr3gpu.tomo.tv.levels import Level
+
+RULES = ("auto", "off", "flatten")
+Coefficients = tuple[float, ...]
+
+_FEWEST_VIEWS, _GROUPS = 12, 36  # and the most runs of views, whose means are compared
+_LEAST_ARC = math.radians(100)
+# As shares of the thickest path, by which the correction lengthens it:
+_VISIBLE, _CLEAR, _MOST = 0.025, 0.07, 2.0
+_EXPLAINED = 0.75  # of the masses' variance that noise does not explain
+_SIGNIFICANT = 7  # standard errors, which leaves room for errors that neighbouring views share
+_ABOVE_NOISE = 3  # times its noise, that the mass of p² must vary by to tell anything
+_CUBIC = 0.5  # of the variance that a square leaves, below which a cube is added
+
+_COLUMNS = 160  # of an image that shows the cupping
+_RIM, _ALIKE = 3, 0.2  # pixels that an edge disturbs, and the share within which one material lies
+_FEWEST_PIXELS, _FLATTER = 200, 0.6  # of that material, and of its spread once it is corrected
+
+
+def checked_hardening(given: Any) -> str | list[float]:
+    """A rule, or the coefficients from c₂ on."""
+    if isinstance(given, str) and given in RULES:
+        return given
+    try:
+        found = np.array(given.split(",") if isinstance(given, str) else given, float).ravel()
+    except (TypeError, ValueError):
+        found = np.array([])
+    if not (1 <= len(found) <= 2 and np.isfinite(found).all()) or isinstance(given, bool):
+        raise ValueError(
+            f"`hardening` is {given!r}: give auto, off, flatten, or the C2 or C2,C3 of "
+            "p + C2·p² + C3·p³"
+        )
+    return [float(value) for value in found]
+
+
+def linearised(values: np.ndarray, coefficients: Sequence[float]) -> np.ndarray:
+    found = values.copy()
+    for power, coefficient in enumerate(coefficients, 2):
+        found += np.float32(coefficient) * values**power
+    return found
+
+
+def rises(coefficients: Sequence[float], thickest: float) -> bool:
+    """Whether a thicker path always comes out thicker."""
+    return bool(np.all(np.diff(linearised(np.linspace(0, thickest, 64), coefficients)) > 0))
+
+
+def check_rises(coefficients: Sequence[float], stack: np.ndarray) -> None:
+    if (thickest := _thickest(stack)) > 0 and not rises(coefficients, thickest):
+        raise ValueError(
+            f"with `hardening` {','.join(f'{c:g}' for c in coefficients)}, a thicker path would "
+            f"read less, for line integrals of up to {thickest:.3g}: check its signs and sizes"
+        )
+
+
+def _thickest(stack: np.ndarray) -> float:
+    return float(np.percentile(stack[:: max(1, len(stack) // _GROUPS)], 99.5))
+
+
+class Evidence(NamedTuple):
+    """Attributes:
+    coefficients: Those that the masses clearly call for, if any.
+    most: The largest c₂ that they allow, which for a round object is infinite.
+    """
+
+    coefficients: Coefficients = ()
+    most: float = math.inf
+
+
+def by_consistency(stack: np.ndarray, geometry: PlanarGeometry) -> Evidence:
+    """From (view, row, column), with the air at 0."""
+    thickest, found = _thickest(stack), _masses(stack, geometry)
+    if found is None or thickest <= 0:
+        return Evidence()
+    masses, freedom = found
+    plain, *powers = (masses[k] / thickest**k for k in range(3))
+
+    def fitted(count: int) -> tuple[np.ndarray, float]:
+        terms = np.column_stack(powers[:count])
+        shares = np.linalg.lstsq(terms, -plain)[0]
+        return shares, float(np.sum((plain + terms @ shares) ** 2))
+
+    (share,), left = fitted(1)
+    if (variation := np.sum(powers[0] ** 2) - _ABOVE_NOISE * _noise_in(powers[0])) <= 0:
+        return Evidence()
+    error = math.sqrt(left / freedom / variation)
+    by_noise = min(_noise_in(plain + share * powers[0]), left)
+    is_explained = left - by_noise < (1 - _EXPLAINED) * (np.sum(plain**2) - by_noise)
+    if not (is_explained and max(_VISIBLE, _SIGNIFICANT * error) < share < _MOST):
+        return Evidence((), (max(share, 0) + _SIGNIFICANT * error) / thickest)
+    shares, rest = fitted(2)
+    cubic = float(shares[0] / thickest), float(shares[1] / thickest**2)
+    is_sound = shares[0] > 0 and 2 * shares[0] + 3 * shares[1] > 0 and rises(cubic, thickest)
+    return Evidence(cubic if is_sound and rest < _CUBIC * left else (float(share / thickest),))
+
+
+def _noise_in(masses: np.ndarray) -> float:
+    """As a sum of squares."""
+    return float(np.sum(np.diff(masses, 2) ** 2)) / (1 + 4 + 1)
+
+
+def _masses(stack: np.ndarray, geometry: PlanarGeometry) -> tuple[np.ndarray, int] | None:
+    """Those of p, p² and p³ in runs of parallel views, less all that a steady drift or an object
+    off the axis could make of them. And how many of them are then free.
+
+    None if the views do not hold the whole object.
+    """
+    views, rows, width = stack.shape
+    columns, is_full = np.arange(width), is_full_turn(geometry.angles)
+    first, arc = covered_arc(geometry.angles, math.tau)
+    fan, is_cut = geometry.fan_angles(columns), occupied_columns(stack)[[0, -1]]
+    lengths, nearest = np.abs(np.gradient(geometry.distances(columns))), geometry.center
+    if is_halved := bool(is_full and is_cut[int(2 * nearest > width)] and not is_cut.all()):
+        # The axis is near one edge, so opposite views make up one.
+        overlap, outwards = min(nearest, width - 1 - nearest), np.sign(width / 2 - nearest)
+        is_halved = 0 < overlap < 0.4 * width
+        lengths *= 1 + np.sin(
+            np.pi / 2 * np.clip(outwards * (columns - nearest) / (overlap or 1), -1, 1)
+        )
+    start, end = (0, math.tau) if is_full else (-fan.min(), arc - fan.max())
+    if (is_cut.any() and not is_halved) or views < _FEWEST_VIEWS or end - start < _LEAST_ARC:
+        return None
+
+    # A ray to one column in view θ is the parallel ray of θ − its fan angle.
+    count = min(views, _GROUPS) // 2 * 2
+    order = np.argsort(turned := (geometry.angles - first + 1e-9) % math.tau)
+    edges = np.linspace(start, end, count + 1)[:, None] + fan
+    places = np.r_[turned[order] - math.tau, turned[order], turned[order] + math.tau]
+    places, order = (places, np.tile(order, 3)) if is_full else (turned[order], order)
+    at = np.interp(edges, places, np.arange(len(places)))
+    below, masses = np.minimum(at.astype(int), len(places) - 2), np.empty((3, rows, count))
+    for row, power in np.ndindex(rows, 3):
+        values = (stack[:, row] ** (power + 1))[order]
+        sums = np.cumsum(values, axis=0, dtype=float) - values / 2
+        low, high = sums[below, columns], sums[below + 1, columns]
+        means = np.diff(low + (at - below) * (high - low), axis=0) / np.maximum(
+            np.diff(at, axis=0), 1e-9
+        )
+        masses[power, row] = means @ lengths
+    angles = (np.arange(count) + 0.5) * (end - start) / count
+    if is_halved:
+        masses, angles = masses.reshape(3, rows, 2, -1).sum(axis=2), angles[: count // 2]
+    harmless = [np.ones_like(angles), angles]
+    if isinstance(geometry, FanBeam) and is_full and not is_halved:
+        harmless += [np.cos(angles), np.sin(angles)]
+    basis = np.linalg.qr(np.column_stack(harmless))[0]
+    masses -= masses @ basis @ basis.T
+    return masses.reshape(3, -1), rows * (len(angles) - len(harmless)) - 1
+
+
+class Cupping(NamedTuple):
+    """The c₂ that makes the main material most even, and whether that is a marked change."""
+
+    coefficient: float
+    is_clear: bool
+
+
+def by_flatness(sinogram: np.ndarray, geometry: PlanarGeometry) -> Cupping | None:
+    """None if the image has no large area of one material."""
+    from scipy.ndimage import binary_erosion, gaussian_filter
+
+    level = Level(Projector(geometry.changed(slope=0.0), _side(geometry)), sinogram, None)
+    level, thickest = level.no_wider_than(_COLUMNS), _thickest(sinogram)
+    if thickest <= 0:
+        return None
+    A, data = level.projector, level.sinogram
+    seen = A.geometry.field_of_view(A.grid)
+    plain, square = (
+        gaussian_filter(fbp(part, A.geometry, *A.grid), 1) * seen
+        for part in (data, data**2 / thickest)
+    )
+    share, spreads = 0.0, []
+    for _ in range(3):  # as the material is easier to pick out once it is flatter
+        image = plain + share * square
+        usual = np.median(image[image > np.percentile(image[seen], 99) / 5])
+        inside = binary_erosion(np.abs(image - usual) < _ALIKE * usual, iterations=_RIM)
+        if np.count_nonzero(inside) < _FEWEST_PIXELS:
+            return None
+        shares = np.linspace(0, 1, 101) ** 2 * _MOST
+        some = np.flatnonzero(inside)[:: max(1, np.count_nonzero(inside) // 2000)]
+        images = plain.ravel()[some] + shares[:, None] * square.ravel()[some]
+        spreads = np.mean(np.abs(images / np.median(images, axis=1)[:, None] - 1), axis=1)
+        share = float(shares[np.argmin(spreads)])
+    is_clear = _CLEAR < share < _MOST and min(spreads) < _FLATTER * spreads[0]
+    return Cupping(share / thickest, bool(is_clear))
+
+
+def _side(geometry: PlanarGeometry) -> int:
+    """Of an image whose corners are clear of the source."""
+    return int(min(geometry.detectors, 1.3 * geometry.source_distance / geometry.pitch))
+
+
+def find_hardening(stack: np.ndarray, geometry: PlanarGeometry, rule: str) -> Coefficients:
+    """By either rule. It warns if hardening is suspected but cannot be told from the object."""
+    if rule == "flatten":
+        if (cupping := by_flatness(stack[:, 0], geometry)) is None:
+            raise ValueError(
+                "`hardening='flatten'` needs a large area of one material, and finds none: "
+                "give the coefficients instead"
+            )
+        return (cupping.coefficient,)
+    coefficients, most = by_consistency(stack, geometry)
+    is_whole = not occupied_columns(stack)[[0, -1]].any()
+    is_round = is_whole and covered_arc(geometry.angles, math.pi)[1] == math.pi
+    if not coefficients and is_round and most * _thickest(stack) > _CLEAR:
+        cupping = by_flatness(stack[:, 0], geometry)
+        if cupping and cupping.is_clear and cupping.coefficient < 2 * most:
+            _checks.warn(
+                "beam hardening is suspected, as the object is denser towards its rim, but its "
+                "views cannot prove it. If it is of one material, add `hardening='flatten'`"
+            )
+    return coefficients
+
+
+def describe(coefficients: Sequence[float]) -> str:
+    terms = (f" {'+−'[c < 0]} {abs(c):.3g}·p{'²³'[k]}" for k, c in enumerate(coefficients))
+    return "p" + "".join(terms)

@@ -1,0 +1,1 @@
+"""Finished volumes, converted to other types and layouts."""
