@@ -97,7 +97,10 @@ def _rolled(row_at: Callable[[float], Row | None], before: np.ndarray) -> list[_
     best = 0.0
     for step in _ROLLS:
         best = min([best, best - step, best + step], key=lambda degrees: left(degrees).prod())
-    return [_Tried(left(best), _TILT, f"try `tilt={best:.2g}`")] * bool(best)
+    # Interpolating across rows also smooths, and as much for a roll the other way.
+    return [
+        _Tried(left(best) / np.minimum(left(-best), 1), _TILT, f"try `tilt={best:.2g}`")
+    ] * bool(best)
 
 
 def _tilted(ends: dict[int, Row]) -> _Tried | None:

@@ -91,9 +91,9 @@ class Corrections:
         return found._replace(sinogram=sinogram, weights=weights)
 
     def _without_stripes(self, sinogram: np.ndarray, seen: np.ndarray, center: float) -> np.ndarray:
-        sinogram -= stripe_offsets(sinogram, center, only_strong=self.gains or self.rings != "all")
         if self.specks:
             sinogram -= speck_offsets(sinogram[seen], center)
+        sinogram -= stripe_offsets(sinogram, center, only_strong=self.gains or self.rings != "all")
         if self.gains:
             sinogram -= gain_offsets(sinogram[seen])
         return sinogram

@@ -12,12 +12,15 @@ from sr3gpu.tomo.statistics import contrast, neighbours, noise_by_level, percent
 
 _FEWEST_VIEWS, _GROUPS = 24, 16  # for an offset to be seen to persist, and the runs of views
 _VISIBLE_GAINS = 0.002  # of the contrast: the scatter of the gains at which their rings show
+_BY_FLATS = 0.5  # of one view's noise, which the mean of four or more flats stays below
 _ABOVE_NOISE = 2.5  # times what noise leaves in the mean of the views
 _WINDOW, _THRESHOLD = 12, 2.8  # columns, and times the scatter
 _SHARP = 3.5  # deviations of a third difference, that only an edge about the axis reaches
 
 _TREND = 19  # columns of a running median of the slope, which a speck's side is shorter than
 _WIDEST, _USUAL_WIDTH = 1 / 6, 10  # of a speck: as a share of the detector, and in columns
+_NARROW = 4  # columns, up to which `stripe_offsets` does better
+_NEAR_THE_AXIS = 6  # columns, within which a detail of the object hardly moves
 _VISIBLE_SPECK = 0.008  # of the contrast
 _STEADY, _ABOVE_GAINS = 2, 7  # times a step's variation between groups, and the gains' scatter
 _ALIKE = 1.8  # the most by which a speck's two sides differ
@@ -40,8 +43,10 @@ def gains_scatter(sinogram: np.ndarray, valid: np.ndarray) -> bool:
     groups = _group_means(sinogram)
     first, second = groups[::2].mean(axis=0), groups[1::2].mean(axis=0)
     shared, apart = _scatter(first + second) / 2, _scatter(first - second) / 2
-    noise = float(np.median(noise_by_level(sinogram, valid)(sinogram[0]))) / len(sinogram) ** 0.5
-    return shared > max(_VISIBLE_GAINS * contrast(sinogram), _ABOVE_NOISE * max(apart, noise))
+    in_air = float(noise_by_level(sinogram, valid)(np.percentile(groups, 1)))
+    return shared > max(
+        _VISIBLE_GAINS * contrast(sinogram), _ABOVE_NOISE * apart, _BY_FLATS * in_air
+    )
 
 
 @functools.cache
@@ -89,7 +94,7 @@ def speck_offsets(sinogram: np.ndarray, center: float) -> np.ndarray:
     scatter = spread(np.diff(usual, 2)) / np.sqrt(1 + 9 + 9 + 1)
     least = max(_VISIBLE_SPECK * contrast(sinogram), _ABOVE_GAINS * scatter)
     steps = list(_steps(usual - trend, slopes - trend, center, least))
-    pairs = itertools.combinations(steps, 2)
+    pairs, is_taken = itertools.combinations(steps, 2), np.zeros(len(found), bool)
     for first, second in sorted(
         pairs, key=lambda pair: pair[1].between.stop - pair[0].between.start
     ):
@@ -98,7 +103,11 @@ def speck_offsets(sinogram: np.ndarray, center: float) -> np.ndarray:
         # The further apart, the more likely two steps are to match by chance.
         is_pair = 1 / _ALIKE < -first.height / second.height < _ALIKE
         is_pair &= smaller > least * (width / _USUAL_WIDTH) ** 0.5 and width < _WIDEST * len(found)
-        if is_pair and not found[max(span.start - 2, 0) : span.stop + 2].any():
+        is_pair &= not span.start - _NEAR_THE_AXIS < center < span.stop + _NEAR_THE_AXIS
+        if is_pair and not is_taken[max(span.start - 2, 0) : span.stop + 2].any():
+            is_taken[span] = True
+            if width <= _NARROW:
+                continue
             rises = np.zeros(len(usual))
             for step in (first, second):
                 share = (abs(first.height) + abs(second.height)) / 2 / abs(step.height)

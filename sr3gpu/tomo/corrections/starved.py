@@ -7,7 +7,7 @@ from sr3gpu.tomo.statistics import contrast, noise_by_level, some_views
 _IN_THE_OBJECT = 0.1  # of a thick path, above which a ray has met the object
 _STARVED = 2.5  # more than the object's usual line integral: a twelfth of its counts
 _MANY = 99.5  # the percentile of the rays that must be starved, and by another factor of 2
-_VISIBLE = 0.03  # of the contrast: the noise of such a ray
+_VISIBLE = 0.01  # of the contrast: the noise of such a ray
 _AS_COUNTS = 0.3  # of the growth in noise that Poisson's law predicts
 
 
@@ -30,9 +30,7 @@ def starved_from(sinogram: np.ndarray, valid: np.ndarray) -> float | None:
         np.median(starved) if starved.size else 0,
         noise_by_level(sinogram, valid)(np.array(usual)),
     )
-    matters = noise > max(
-        _VISIBLE * contrast(sinogram) / 2, _AS_COUNTS * plain * np.exp(_STARVED / 2)
-    )
+    matters = noise > max(_VISIBLE * contrast(sinogram), _AS_COUNTS * plain * np.exp(_STARVED / 2))
     return usual + _STARVED if matters else None
 
 

@@ -170,7 +170,7 @@ class Scan:
         """What the file says of the energy in keV, and of the distance and the pitch in mm."""
         found, said = self._contents, dict[str, float]()
         if self.path and found.format in ("Data Exchange", "NeXus"):
-            from sr3gpu.tomo.io.readers import beamline
+            from sr3gpu.tomo.io import beamline
 
             said = beamline.read(self.path)
         if found.spacing:
