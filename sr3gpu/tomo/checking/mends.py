@@ -23,7 +23,7 @@ _BLUR = 2  # pixels of the copy, which leave little of a residual's noise
 _HELPS = 0.6, 0.82  # of the misfit, and of the blurred one, that a remedy may leave
 _SHARES = 0.15, 0.4, 1.0, 2.0  # of the thickest path, by which a guess at hardening lengthens it
 _OFF_CENTER, _STEPS = 0.25, (4, 2, 1, 0.5)  # columns worth a change, and those of a search for it
-_STEEPEST = 15  # degrees of tilt, beyond which two centres differ for another reason
+_STEEPEST = 30  # degrees of tilt, beyond which two centres differ for another reason
 _ROLLS = 2.4, 1.2, 0.6, 0.3  # degrees, by which a search for a roll steps
 _WRONG_CENTER, _TILT = "a wrong centre", "a tilted axis"
 
@@ -147,7 +147,7 @@ def _candidates(row: Row, unit: int) -> Iterator[Mend]:
         "zingers or frames that lost the beam", "use `outliers='auto'`", Corrections(True)
     )
     flicker = Corrections(False, air_levels(values, forced=True))
-    yield from corrected("a beam whose brightness changes", "add `air='on'`", flicker)
+    yield from corrected("a beam that strays from its flats", "add `air='on'`", flicker)
     stripes = Corrections(False, rings="all", specks=True)
     yield from corrected("stripes, which make rings", "add `rings='all'`", stripes)
 

@@ -293,8 +293,9 @@ def test_a_cylinder_about_the_axis_is_no_stripe(recon, center):
     assert (found.masked, found.warning) == (0, None)
 
 
-def test_a_wide_stripe_is_named(recon):
-    assert "stripe" in recon(counts(CLEAN + 0.15 * (np.abs(np.arange(COLUMNS) - 40) < 4))).warning
+def test_a_wide_stripe_is_mended_or_named(recon, mended):
+    mended(recon(data := counts(CLEAN + 0.15 * (np.abs(np.arange(COLUMNS) - 40) < 4))))
+    assert "stripe" in recon(data, rings="strong").warning
 
 
 def test_an_object_that_changed_is_noticed(recon):

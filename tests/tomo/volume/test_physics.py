@@ -211,7 +211,7 @@ def test_metal_is_left_out_and_put_back(clean_error):
 
 
 def test_starved_rays_are_weighted_by_their_counts():
-    plate = [(0.075, 0, 0, 56, 12), (-0.04, 20, 2, 5, 5)]
+    plate = [(0.09, 0, 0, 56, 12), (-0.04, 20, 2, 5, 5)]
     found, plain = (
         recon(np.exp(-integrals(plate)), count_weights=given) for given in (None, False)
     )

@@ -12,6 +12,7 @@ from sr3gpu.tomo.alignment.tilt import with_tilt
 from sr3gpu.tomo.alignment.vertical import find_vertical_shifts
 from sr3gpu.tomo.corrections import Corrections, sampling, turns_enough
 from sr3gpu.tomo.corrections.air import air_levels, without_air
+from sr3gpu.tomo.corrections.gains import speck_offsets
 from sr3gpu.tomo.corrections.hardening import linearised
 from sr3gpu.tomo.corrections.sampling import Sample
 from sr3gpu.tomo.geometry import PlanarGeometry
@@ -119,7 +120,13 @@ class Locator:
         def attempt(sample: Sample) -> Aligned:
             self._centred_row = float(sample.slices[0])
             options = settings.center is not None, settings.direction, self._seeks_shifts
-            return aligned(sample.stack, sample.weights, self._middle, *options)
+            found = aligned(sample.stack, sample.weights, self._middle, *options)
+            if settings.rings in ("auto", "all") and plan.turns_enough and not found.doubt:
+                # A speck draws the centre towards it, but can only be told once that is near.
+                rows, center = sample.stack.swapaxes(0, 1), found.geometry.center
+                if (specks := np.array([speck_offsets(row, center) for row in rows], "f4")).any():
+                    found = aligned(sample.stack - specks, sample.weights, self._middle, *options)
+            return found
 
         found = attempt(self._level_sample() if plan.is_cone else self.sample)
         if found.doubt and (
