@@ -70,6 +70,7 @@ def test_fdk_knows_a_circle_from_its_vectors_and_refuses_other_orbits():
             tomo.fbp(*scan(kind))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["circle", "shifted", "helix", "rolled", "tumbling"])
 def test_every_orbit_is_reconstructed(kind):
     data, beam = scan(kind, 120 if kind == "helix" else 48)

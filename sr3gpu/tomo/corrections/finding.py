@@ -33,7 +33,8 @@ def with_rings(given: Corrections, rows: Rows, geometry: PlanarGeometry, rings: 
         return replace(given, rings="off")
     if rings not in ("auto", "all"):
         return replace(given, rings=rings)
-    pairs = zip(rows.stack.swapaxes(0, 1), rows.weights.swapaxes(0, 1) > 0, strict=True)
+    seen = rows.weights.any(axis=(1, 2))
+    pairs = zip(rows.stack[seen].swapaxes(0, 1), rows.weights[seen].swapaxes(0, 1) > 0, strict=True)
     gains = turns_enough(geometry) and np.mean([gains_scatter(*pair) for pair in pairs]) > 0.5
     return replace(given, rings=rings, specks=turns_enough(geometry), gains=bool(gains))
 

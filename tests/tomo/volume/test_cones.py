@@ -14,7 +14,7 @@ from sr3gpu.tomo.volume import resources, store
 from tests.support.oracles import relative_error
 from tests.support.orbits import orbit
 
-pytestmark = pytest.mark.usefixtures("run")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("run")]
 
 N, VIEWS = 48, 60
 CUBE, BEAM = (N, N, N), circle(N, VIEWS, 12)
@@ -153,7 +153,6 @@ def test_dead_pixels_and_a_lost_frame_do_no_harm():
     assert json.loads(Path("o.json").read_text("utf-8"))["bad_views"] == [7, 30]
 
 
-@pytest.mark.slow
 def test_workers_give_the_same_slabs():
     pytest.importorskip("distributed")
     here = solve(stack(), memory=cap(0.7))[0]

@@ -14,7 +14,7 @@ from sr3gpu.tomo.volume.planning.locating import Locator
 from sr3gpu.tomo.volume.planning.settings import Settings, checked_grid
 from tests.support.oracles import relative_error
 
-pytestmark = pytest.mark.usefixtures("run")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("run")]
 
 N, CENTER, BEAM = 128, 65.2, 2e4
 HALF, FULL = np.linspace(0, np.pi, 120, endpoint=False), np.linspace(0, 2 * np.pi, 180, False)
@@ -86,9 +86,7 @@ def clean_error(tmp_path_factory):
     return relative_error(np.load(path)[0], TRUTH)
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(8), *(pytest.param(k, marks=pytest.mark.slow) for k in range(8, 120))]
-)
+@pytest.mark.parametrize("seed", range(120))
 def test_nothing_fires_on_a_clean_scan(seed):
     rng = np.random.default_rng(seed)
     outline = (

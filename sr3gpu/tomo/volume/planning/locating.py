@@ -123,7 +123,8 @@ class Locator:
             found = aligned(sample.stack, sample.weights, self._middle, *options)
             if settings.rings in ("auto", "all") and plan.turns_enough and not found.doubt:
                 # A speck draws the centre towards it, but can only be told once that is near.
-                rows, center = sample.stack.swapaxes(0, 1), found.geometry.center
+                seen, center = sample.weights.any(axis=(1, 2)), found.geometry.center
+                rows = sample.stack[seen].swapaxes(0, 1)
                 if (specks := np.array([speck_offsets(row, center) for row in rows], "f4")).any():
                     found = aligned(sample.stack - specks, sample.weights, self._middle, *options)
             return found
