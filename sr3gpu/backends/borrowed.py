@@ -63,7 +63,9 @@ class BorrowingBackend(Backend):
             try:
                 with self._loan.device:
                     given, target = self._lend(x, lent), self._output(out, shape, lent)
-                    return self._take_back(tuned(self._loan.tuned)(given, target), lent)
+                    found = tuned(self._loan.tuned)(given, target)
+                    self._loan.hold([*lent.values()])
+                    return self._take_back(found, lent)
             except _CannotLend:
                 return plain()(x, out)
 

@@ -1,11 +1,17 @@
 """Which device there is, and how work gets onto it."""
 
+import atexit
 import contextlib
 import functools
 import gc
+import os
+import shutil
+import sys
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import array_api_compat
@@ -52,6 +58,8 @@ def _on_gpu(device: Any) -> Iterator[None]:
 
 def cuda_obstacle(rank: int | None = None, and_stay: bool = True) -> str | None:
     """Why CUDA cannot be used, with the cure; or None if it can. A `rank` picks the GPU to try."""
+    if obstacle := _settle_kernel_cache():
+        return obstacle
     try:
         with warnings.catch_warnings(action="ignore"):
             import cupy
@@ -76,6 +84,26 @@ def cuda_obstacle(rank: int | None = None, and_stay: bool = True) -> str | None:
     except Exception as error:
         return f"the GPU cannot run a kernel ({_summary(error)}): {_cure(cupy)}"
     return None
+
+
+def _settle_kernel_cache() -> str | None:
+    """CuPy loads only if it can make its cache, and a compute node's home may be read-only."""
+    given = os.environ.get("CUPY_CACHE_DIR")
+    if "cupy" in sys.modules or _is_writable(Path(given or "~/.cupy/kernel_cache").expanduser()):
+        return None
+    if given:
+        return f"CuPy cannot keep its kernels in {given}: set CUPY_CACHE_DIR to another folder"
+    os.environ["CUPY_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="sr3gpu-kernels-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return None
+
+
+def _is_writable(folder: Path) -> bool:
+    """Or could be made."""
+    nearest = next(
+        path for path in (folder, *folder.absolute().parents) if os.access(path, os.F_OK)
+    )
+    return nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)
 
 
 def _cure(cupy: Any) -> str:
@@ -120,6 +148,15 @@ def current_gpu(device: str) -> int | None:
     import cupy
 
     return int(cupy.cuda.Device().id)
+
+
+def gpu_name(device: str) -> bytes | None:
+    """The current one's UUID. Its number would differ between the processes that share it."""
+    if (index := current_gpu(device)) is None:
+        return None
+    import cupy
+
+    return bytes(cupy.cuda.runtime.getDeviceProperties(index)["uuid"])
 
 
 def use_gpu(index: int | None) -> None:

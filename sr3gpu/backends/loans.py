@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import importlib.util
+import weakref
+from collections import deque
 from typing import Any
 
 import array_api_compat
@@ -42,6 +44,9 @@ class Loan:
     def adopt(self, result: Any) -> Array:
         return self._xp.from_dlpack(result)
 
+    def hold(self, arrays: list[Array]) -> None:
+        """Keeps alive what was lent, for as long as the work on it may still be running."""
+
     def empty(self, shape: Shape) -> Array:
         return self._xp.empty(shape, dtype=self._like, device=self._place)
 
@@ -67,7 +72,16 @@ class CudaLoan(Loan):
         import cupy
 
         self._cupy, self._gpu = cupy, gpu
+        self._held: deque[tuple[Any, list[Array]]] = deque()
+        weakref.finalize(self, _wait_for_all, self._held).atexit = False
         super().__init__(like)
+
+    def hold(self, arrays: list[Array]) -> None:
+        """DLPack orders the streams at the hand-over only. An input that was freed after that could
+        be reused on its own stream while a kernel here still reads it."""
+        while self._held and self._held[0][0].done:
+            self._held.popleft()
+        self._held.append((self._cupy.cuda.get_current_stream().record(), arrays))
 
     @property
     def device(self) -> Any:
@@ -84,6 +98,11 @@ class CudaLoan(Loan):
 
     def adopt(self, result: Any) -> Array:
         return super().adopt(self.tuned.as_array(result))
+
+
+def _wait_for_all(held: deque[tuple[Any, list[Array]]]) -> None:
+    for event, _ in held:
+        event.synchronize()
 
 
 def loan_for(array: Array) -> Loan | None:

@@ -117,7 +117,22 @@ def _checks(size: int, eps: float) -> Iterator[tuple[str, Check, float]]:
         return tuple(beam.T @ (beam @ volume) for beam in (A, fan))
 
     yield "slabs", slab, 20 * size * eps
+
+    # At the default size, these pass one table of views and one sweep of a reduction's threads.
+    angles = np.linspace(0, np.pi, 1 + 3 * size // 5, endpoint=False)
+    many = tomo.Projector(tomo.ParallelBeam(angles, side := max(size // 8, 4)), (5, side, side))
+    yield "many views", lambda x, y: many.T @ (many @ _cube(x, y, 5, side)), 50 * size * eps
+
+    def long(x: Array, y: Array) -> tuple[Array, ...]:
+        backend, v, w = backend_for(x), _cube(x, y, 5, size), _cube(y, x, 5, size)
+        return backend.as_array(backend.norm(v)), backend.axpby(2, v, 3, w, backend.empty(v.shape))
+
+    yield "long vectors", long, 100 * eps
     yield from _cone_checks(max(size // 4, 8), eps)
+
+
+def _cube(x: Array, y: Array, slices: int, side: int) -> Array:
+    return x[:slices, :side, None] + y[None, :side, :side]
 
 
 def _cone_checks(size: int, eps: float) -> Iterator[tuple[str, Check, float]]:
@@ -132,8 +147,7 @@ def _cone_checks(size: int, eps: float) -> Iterator[tuple[str, Check, float]]:
         tomo.Projector(g, shape) for g in (cone, tomo.VectorGeometry(vectors, (size - 1, size)))
     )
 
-    def volume(x: Array, y: Array) -> Array:
-        return x[: size - 3, :size, None] + y[None, :size, :size]
+    volume = partial(_cube, slices=size - 3, side=size)
 
     def pair(A: tomo.Projector, x: Array, y: Array) -> Array:
         return A.T @ (A @ volume(x, y))

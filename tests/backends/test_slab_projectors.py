@@ -97,6 +97,11 @@ def test_on_a_gpu(gpu_space, beam, scan, slices):
     assert_right(gpu_space, rays_of(beam, *SCANS[scan]), slices)
 
 
+@pytest.mark.parametrize("beam", ["parallel", "fan"])
+def test_more_views_than_a_gpu_takes_at_once(gpu_space, beam):
+    assert_right(gpu_space, rays_of(beam, (5, 6), 8, 1.0, None, views=300), 6)
+
+
 @pytest.fixture
 def small_pieces(monkeypatch):
     monkeypatch.setattr(slab_packing, "_TILE_BYTES", 70_000)

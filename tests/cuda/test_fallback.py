@@ -1,6 +1,7 @@
 """With no CuPy, and with the real CuPy on a machine that has no driver."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -111,3 +112,16 @@ def test_a_v100_with_cuda_13_is_told_to_change_to_12(cupy, monkeypatch):
     monkeypatch.setattr("sr3gpu.backends.cuda.CudaBackend.norm", fail)
     monkeypatch.setattr(cupy.cuda, "Device", lambda *gpu: v100)
     assert "uninstall CuPy and install sr3gpu's cuda12 extra" in devices.cuda_obstacle()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "obstacle"), [("HOME", "no usable GPU|None"), ("CUPY_CACHE_DIR", "set CUPY_CACHE_DIR")]
+)
+def test_a_folder_that_cannot_hold_the_kernels(bare_cupy, tmp_path, name, obstacle):
+    (tmp_path / "file").touch()  # which stops even root
+    environment = {key: value for key, value in os.environ.items() if key != "CUPY_CACHE_DIR"}
+    script = "from sr3gpu.backends import devices; print(devices.cuda_obstacle())"
+    environment[name] = str(tmp_path / "file" / "folder")
+    said = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert re.search(obstacle, said)

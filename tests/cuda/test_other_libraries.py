@@ -1,12 +1,13 @@
 """Arrays of another library on a GPU reach the kernels through DLPack."""
 
 import importlib
+import weakref
 
 import numpy as np
 import pytest
 
 import sr3gpu as sg
-from sr3gpu.backends import loans
+from sr3gpu.backends import backend_for, loans
 from tests.cuda.small_scan import GEOMETRY, SINOGRAM, A, L
 from tests.support.oracles import relative_error
 
@@ -69,3 +70,17 @@ def test_a_cupy_that_does_not_work_costs_only_speed(machine, library, monkeypatc
         found = L @ library.asarray(np.eye(11))
     np.testing.assert_array_equal(found.hidden.get(), L @ np.eye(11))
     loans._cupy_works.cache_clear()
+
+
+@pytest.mark.parametrize("library", ["immutable"], indirect=True)
+def test_an_input_lives_until_the_kernel_has_read_it(machine, library):
+    b = library.asarray(SINOGRAM)
+    bound = A.bound_to(backend_for(b), "A")
+    alive, machine.is_busy = weakref.ref(b), True
+    x = bound.adjoint(b, None)
+    del b
+    bound.forward(x, None)
+    assert alive() is not None
+    machine.is_busy = False
+    bound.forward(x, None)
+    assert alive() is None

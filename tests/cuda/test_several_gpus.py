@@ -5,12 +5,14 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
 import pytest
 
 from sr3gpu.backends import devices
+from sr3gpu.tomo.volume import cluster
 from tests.support.oracles import relative_error
 from tests.support.scans import DARK, FLAT, counts, write_data_exchange
 
@@ -74,3 +76,21 @@ def test_each_worker_takes_a_gpu_of_its_own_and_touches_no_other(machine, cupy, 
 def test_more_local_workers_than_gpus_are_refused(machine, run, scan):
     outcome = run("recon", scan, *FLAGS, "--workers", "3", "-o", "o.npy")
     assert (outcome.status, "more than the 2 GPUs" in outcome.err) == (2, True)
+
+
+@pytest.mark.parametrize(("gpus", "share"), [(["0", "0", "1"], 6), (["0", "1", "2"], 12)])
+def test_workers_on_one_gpu_share_its_memory(gpus, share):
+    threads = {f"tcp://a:{k}": 1 for k in range(3)}
+
+    def run(function, *args, workers, **options):
+        answers = [None] * 3 if function is os.getenv else [("cuda", gpu, 12) for gpu in gpus]
+        return dict(zip(workers, answers, strict=True))
+
+    client = SimpleNamespace(nthreads=lambda: threads, run=run)
+    assert cluster.free_memory_of_a_task(client, "cuda") == {"cuda": share}
+
+
+def test_each_gpu_has_a_name_of_its_own(cupy):
+    with cupy.cuda.Device(1):
+        second = devices.gpu_name("cuda")
+    assert len({devices.gpu_name("cuda"), second, devices.gpu_name("cpu")}) == 3

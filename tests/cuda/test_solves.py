@@ -201,3 +201,14 @@ def test_a_cone_gives_the_cpus_volume(machine, tmp_path):
         sg.tomo.reconstruct_volume(data, output, device=device, progress=said.append, **options)
     assert "GiB on the GPU" in " ".join(said)
     assert relative_error(np.load(tmp_path / "cuda.npy"), np.load(output)) < 0.01
+
+
+def test_a_download_is_complete_when_it_returns(cupy):
+    np.testing.assert_array_equal(devices.download(cupy.asarray(SINOGRAM), "cuda"), SINOGRAM)
+
+
+@pytest.mark.slow
+def test_a_vector_longer_than_a_sweep_of_the_threads(cupy):
+    host = np.random.default_rng(0).random(5 * 2**18 + 3, np.float32)
+    backend = backend_for(x := cupy.asarray(host))
+    assert float(backend.dot(x, x)) == pytest.approx(np.sum(host.astype(float) ** 2), rel=1e-6)

@@ -97,3 +97,17 @@ def test_every_worker_on_gpu_0_is_caught(planted):
     source = planted("sr3gpu/backends/devices.py", "rank % gpu_count()", "0")
     status, output = run_tests("tests/cuda/test_several_gpus.py", source=source)
     assert (status, "[[0], [0]]" in output) == (1, True), output[-6000:]
+
+
+@pytest.mark.parametrize(
+    ("file", "right", "wrong", "test"),
+    [
+        ("kernels/backproject.cuh", "VIEW_SIZE * first + i", "first + i", "takes_at_once"),
+        ("kernels/pass.cu", "first += RUN * threads", "first += threads", "longer_than_a_sweep"),
+        ("sr3gpu/backends/devices.py", "array.get(", "array.get(blocking=False, ", "is_complete"),
+    ],
+)
+def test_a_fault_on_a_rare_path_is_caught(planted, file, right, wrong, test):
+    files = "tests/backends/test_slab_projectors.py", "tests/cuda/test_solves.py"
+    status, output = run_tests(*files, "-k", test, source=planted(file, right, wrong))
+    assert (status, "1 failed" in output) == (1, True), output[-6000:]

@@ -19,7 +19,7 @@ from sr3gpu.tomo.geometry import PlanarGeometry
 from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.io.sinograms import DamagedSinogram, Reader, StoredSinogram, read_sinograms
 from sr3gpu.tomo.volume.cone_slices import ConeSolver
-from sr3gpu.tomo.volume.local import Work, checked, corrected_slabs, helpers
+from sr3gpu.tomo.volume.local import Work, checked, solve_here
 from sr3gpu.tomo.volume.planning.cone_layout import ConeLayout
 from sr3gpu.tomo.volume.planning.plan import Plan
 from sr3gpu.tomo.volume.planning.settings import Settings
@@ -95,7 +95,8 @@ def solve_on(
         ranks.update(client, workers := client.nthreads())
         slots = _threads_by_host(workers)
         while len(kept_by) < 2 * max(1, slots.total()) and (slabs := next(waiting, None)):
-            work = Work(slabs, [rows := [index for slab in slabs for index in slab.rows]])
+            rows = sorted({index for slab in slabs for index in slab.rows})
+            work = Work.on(slabs, len(slabs[0].rows)) if plan.halo else Work(slabs, [rows])
             # An array is sent slab by slab, and not whole with each.
             source = scan if scan.path else read_sinograms(scan, geometry, rows, settings.views)
             # Dask would search a tuple or a dataclass for tasks, and rebuild it.
@@ -137,19 +138,23 @@ def _threads_by_host(workers: dict[str, int]) -> Counter[str | None]:
 def free_memory_of_a_task(client: Any, wanted: str) -> dict[str, int]:
     """The least that any worker's thread can count on, for each kind of device that they have."""
     threads, least = client.nthreads(), dict[str, int]()
-    ranks, hosts = Ranks(), _threads_by_host(threads)
+    ranks, sharers = Ranks(), Counter[tuple[str | None, bytes | None]]()
     ranks.update(client, threads)
     answers = client.run(_free_memory, wanted, ranks.of_address, workers=list(threads))
-    for address, (device, free) in answers.items():
-        sharers = threads[address] if device == "cuda" else hosts[urlsplit(address).hostname]
-        least[device] = min(least.get(device, free), free // sharers)
+    for address, (_, gpu, _) in answers.items():
+        sharers[urlsplit(address).hostname, gpu] += threads[address]
+    for address, (device, gpu, free) in answers.items():
+        share = free // sharers[urlsplit(address).hostname, gpu]
+        least[device] = min(least.get(device, free), share)
     return least
 
 
-def _free_memory(wanted: str, ranks: dict[str, int], dask_worker: Any) -> tuple[str, int]:
+def _free_memory(
+    wanted: str, ranks: dict[str, int], dask_worker: Any
+) -> tuple[str, bytes | None, int]:
     device = devices.resolve(wanted, ranks[dask_worker.address])[0]
     limit = dask_worker.memory_manager.memory_limit if device == "cpu" else None
-    return device, min(free := free_on(device), limit or free)
+    return device, devices.gpu_name(device), min(free := free_on(device), limit or free)
 
 
 class Ranks:
@@ -198,10 +203,7 @@ def _solve_slab(name: str, parcel: SimpleNamespace) -> tuple[list[Slice], str | 
     set_thread_count(min(CPU_COUNT // worker.state.nthreads, (os.cpu_count() or 1) // neighbours))
     if isinstance(solver, ConeSolver):
         return list(checked(solver.solve(parcel.work.slabs[0], read, parcel.cone[1]))), note
-    with helpers(solver.device, "check") as checkers:
-        slabs = corrected_slabs(solver, read, parcel.work)
-        solved = itertools.chain.from_iterable(itertools.starmap(solver.solve, slabs))
-        return list(checkers.map(Slice.checked, solved)), note
+    return list(solve_here(solver, read, parcel.work, at_once=1)), note
 
 
 def _reader(

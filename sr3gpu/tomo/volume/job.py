@@ -27,6 +27,8 @@ from sr3gpu.tomo.volume.publishing import publish
 from sr3gpu.tomo.volume.slices import Slice, SliceSolver
 from sr3gpu.tomo.volume.store import Store
 
+_SLABS_IN_A_TASK = 4  # at most, as their slices come back together
+
 
 class IncompleteVolume(RuntimeError):
     """A run ended with some slices missing. Those that were finished are kept."""
@@ -200,8 +202,11 @@ class Job:
             if self.device == "cuda":  # a worker shares the GPU that the survey ran on
                 release_gpu_memory()
             # A task is lost with its worker, and all workers should finish together.
-            share = len(to_do) // (8 * max(1, sum(client.nthreads().values())))
-            height = 1 if is_joined else max(1, min(height, max(share, scan.rows_per_chunk // 8)))
+            share = len(to_do) // (8 * (workers := max(1, sum(client.nthreads().values()))))
+            height = max(1, min(height, max(share, scan.rows_per_chunk // 8)))
+            if is_joined:  # a task reads and checks one slab while it solves another
+                count = min(max(len(to_do) // (2 * workers), 1), _SLABS_IN_A_TASK)
+                height = count * (plan.slab_height - 2 * plan.halo) if count > 1 else 1
             groups = itertools.groupby(to_do, lambda slab: slab.slices.start // height)
             job = scan, settings, plan, self._worker_device
             yield from cluster.solve_on(client, job, [list(group) for _, group in groups], self.say)

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -40,13 +41,14 @@ def solve_here(
 
     set_up = _thread_setter(max(1, thread_count() // at_once), solver.device)
     with (
-        contextlib.closing(corrected_slabs(solver, read, work)) as slabs,
-        helpers(solver.device, "check") as checkers,
+        contextlib.closing(_corrected_slabs(solver, read, work)) as slabs,
+        _helpers(solver.device, "check") as checkers,
         _threads(at_once, "solve", set_up) as solvers,
     ):
+        is_over = threading.Event()
 
         def submit(slab: Sinograms, kept: list[int]) -> list[Future[Slice]]:
-            solved = solvers.submit(solver.solve, slab, kept, progress)
+            solved = solvers.submit(solver.solve, slab, kept, progress, is_over.is_set)
             places = range(len(kept))
             return [checkers.submit(lambda k: solved.result()[k].checked(), k) for k in places]
 
@@ -56,14 +58,14 @@ def solve_here(
             for slices in _ahead(itertools.starmap(submit, slabs), lead):
                 yield from map(Future.result, slices)
         finally:
-            solver.cancelled = True
+            is_over.set()
 
 
-def corrected_slabs(
+def _corrected_slabs(
     solver: SliceSolver, read: Reader, work: Work
 ) -> Generator[tuple[Sinograms, list[int]], None, None]:
     """Each slab's sinograms, and the slices to keep. Each is read and corrected once, early."""
-    with _threads(1, "read") as reader, helpers(solver.device, "correct") as correctors:
+    with _threads(1, "read") as reader, _helpers(solver.device, "correct") as correctors:
         groups = _ahead((reader.submit(read, slices) for slices in work.reads), 1)
         stored = itertools.chain.from_iterable(map(Future.result, groups))
         futures = (correctors.submit(solver.correct, each) for each in stored)
@@ -84,7 +86,7 @@ def checked(slices: Iterable[Slice]) -> Iterator[Slice]:
         yield from map(Future.result, _ahead(futures, count))
 
 
-def helpers(device: str, job: str) -> AbstractContextManager[ThreadPoolExecutor]:
+def _helpers(device: str, job: str) -> AbstractContextManager[ThreadPoolExecutor]:
     """Threads for the work before or after a solve."""
     return _threads(_helper_count(device), job, _thread_setter(1, device))
 

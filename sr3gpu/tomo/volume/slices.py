@@ -10,6 +10,7 @@ import numpy as np
 
 from sr3gpu.backends import to_host
 from sr3gpu.backends.devices import download, with_gpu_advice
+from sr3gpu.solvers.driver import Driver
 from sr3gpu.tomo.checking.fit import Fit, fit_of, rough_fit
 from sr3gpu.tomo.geometry import PlanarGeometry
 from sr3gpu.tomo.io.sinograms import DamagedSinogram
@@ -53,23 +54,32 @@ class _Latest(threading.local):
 class SliceSolver(Preparer):
     def __init__(self, given: PlanarGeometry, settings: Settings, plan: Plan, device: str) -> None:
         super().__init__(given, settings, plan, device)
-        self._latest, self.cancelled = _Latest(), False
+        self._latest = _Latest()
         places = np.linspace(0, len(settings.slices) - 1, 2 * _FBP_CHECKS + 1)[1::2]
         self._checked_after_fbp = {settings.slices[round(place)] for place in places}
 
-    def solve(self, slab: Sinograms, kept: Sequence[int], progress: bool = False) -> list[Slice]:
+    def solve(
+        self,
+        slab: Sinograms,
+        kept: Sequence[int],
+        progress: bool = False,
+        cancelled: Callable[[], bool] = bool,
+    ) -> list[Slice]:
         """A slab's slices together, for the `kept` ones. One that cannot join is solved alone."""
         together = {each.index: each for each in self.usable(slab) if each.index in kept}
+        driver = default_driver(
+            self.settings.method, progress=progress, warns=False, cancelled=cancelled
+        )
         try:
             with with_gpu_advice(self.device):
-                solved = self._slices(slab, together, progress) if together else []
+                solved = self._slices(slab, together, driver) if together else []
         except (ValueError, FloatingPointError) as error:
             solved = [Slice.failed(index, error) for index in together]
         for each in slab:
             if each.index in kept and isinstance(each, DamagedSinogram):
                 solved.append(Slice.failed(each.index, each.error))
             elif each.index in kept and each.index not in together:
-                solved += self.solve([each], [each.index])
+                solved += self.solve([each], [each.index], cancelled=cancelled)
         return sorted(solved, key=lambda done: done.index)
 
     def _problem(self, slab: Sinograms) -> TotalVariation:
@@ -79,7 +89,7 @@ class SliceSolver(Preparer):
         return latest.problem
 
     def _slices(
-        self, slab: Sinograms, kept: dict[int, CorrectedSinogram], progress: bool
+        self, slab: Sinograms, kept: dict[int, CorrectedSinogram], driver: Driver
     ) -> list[Slice]:
         plan, method, problem = self.plan, self.settings.method, self._problem(slab)
         data, predicted, trace = self.on_device(slab), None, None
@@ -88,9 +98,6 @@ class SliceSolver(Preparer):
             images = download(problem.fbp(data[0]), self.device)
             images = np.maximum(images, 0) if plan.nonnegative else images
         else:
-            driver = default_driver(
-                method, progress=progress, warns=False, cancelled=lambda: self.cancelled
-            )
             level, metal = without_metal(Level(problem.projector, *data), plan.metal)
             result = problem.solve(*level.data, plan.prior, driver, method=method, kappa=plan.kappa)
             x, stack = result.x, (len(data[0]), len(slab), -1)

@@ -1,6 +1,7 @@
 """Two GPUs made of host memory, behind the entry points of CUDA's runtime and driver.
 
-Work is done as it is queued, so a stream is only a number in the log.
+Work is done as it is queued, except that a download into pinned memory holds NaN until something
+waits for its stream.
 """
 
 import collections
@@ -16,7 +17,7 @@ from tests.support.mock_gpu import capsules, ptx
 from tests.support.mock_gpu.building import HERE, built
 
 _HOST = -1  # as the device that owns pinned memory
-_OUT_OF_MEMORY, _INVALID_DEVICE = 2, 101
+_OUT_OF_MEMORY, _INVALID_DEVICE, _NOT_READY = 2, 101, 600
 _COPIES = {runtime.memcpyHostToDevice: "upload", runtime.memcpyDeviceToHost: "download"}
 _COMPUTE_CAPABILITY_MAJOR = 75  # of CUDA's device attributes
 _ATTRIBUTES = {
@@ -45,6 +46,7 @@ class Machine:
         log: An `Event` for each launch, copy, fill, library call, allocation and wait. An
             allocation's detail is the bytes that are then in use.
         contexts: The GPUs on which a real driver would have had to start one.
+        is_busy: Set by a test, so that no event is done until one is waited for.
     """
 
     def __init__(self):
@@ -55,12 +57,13 @@ class Machine:
 
     def reset(self, gpus=2, backwards=False, memory=2**32):
         self.gpus, self.backwards, self.memory = gpus, backwards, memory
+        self._downloads, self.is_busy = [], False
         self.log, self.contexts, self._thread.device = [], set(), 0
 
     def install(self):
         self._count_real_gpus = runtime.getDeviceCount
-        idle = ["eventDestroy", "eventRecord", "eventSynchronize", "streamDestroy"]
-        idle += ["eventQuery", "streamQuery", "streamIsCapturing", "deviceCanAccessPeer"]
+        idle = ["eventDestroy", "eventRecord", "streamDestroy"]
+        idle += ["streamQuery", "streamIsCapturing", "deviceCanAccessPeer"]
         creating = ["eventCreate", "eventCreateWithFlags", "streamCreate"]
         creating += ["streamCreateWithFlags", "streamCreateWithPriority"]
         for module in (runtime, driver):
@@ -103,7 +106,7 @@ class Machine:
 
     def getDeviceProperties(self, device):
         sizes = {"totalGlobalMem": self.memory, "warpSize": 32, "maxThreadsPerBlock": 1024}
-        return {"name": b"Mock", "major": 8, "minor": 0, **sizes}
+        return {"name": b"Mock", "uuid": bytes([device] * 16), "major": 8, "minor": 0, **sizes}
 
     def driverGetVersion(self):
         return 13000
@@ -112,8 +115,25 @@ class Machine:
 
     def streamSynchronize(self, stream=0):
         self.note("wait", stream)
+        self._deliver(stream)
 
-    deviceSynchronize = streamSynchronize
+    def deviceSynchronize(self):
+        self.note("wait")
+        self._deliver()
+
+    def eventSynchronize(self, event):
+        self.is_busy = False
+        self._deliver()
+
+    def eventQuery(self, event):
+        return _NOT_READY * self.is_busy
+
+    def _deliver(self, stream=None):
+        with self._lock:
+            for download in [each for each in self._downloads if stream in (None, each[0])]:
+                self._downloads.remove(download)
+                if self._owner(download[1]) == _HOST:
+                    ctypes.memmove(download[1], download[2], len(download[2]))
 
     def streamWaitEvent(self, stream, event, *flags):
         self.note("order", stream)
@@ -164,7 +184,12 @@ class Machine:
         self.note(kind, stream, (size, target if kind == "download" else source))
         ctypes.memmove(target, source, size)
 
-    memcpyAsync = memcpy
+    def memcpyAsync(self, target, source, size, direction, stream=0):
+        self.memcpy(target, source, size, direction, stream)
+        if direction == runtime.memcpyDeviceToHost and self._owner(target) == _HOST:
+            with self._lock:
+                self._downloads.append((stream, target, ctypes.string_at(target, size)))
+                ctypes.memset(target, 255, size)
 
     def memset(self, address, value, size, stream=0):
         self.note("fill", stream)
