@@ -16,6 +16,7 @@ from sr3gpu.solvers.driver import Driver
 from sr3gpu.tomo.solving.reconstruction import default_driver
 from sr3gpu.tomo.tv.problem import Prior, TotalVariation
 from sr3gpu.tomo.volume import resources
+from sr3gpu.tomo.volume.planning import slabs
 from sr3gpu.tomo.volume.planning.settings import Settings
 from tests.cuda.small_scan import GEOMETRY, SINOGRAM, A, L
 from tests.support.oracles import relative_error
@@ -212,3 +213,9 @@ def test_a_vector_longer_than_a_sweep_of_the_threads(cupy):
     host = np.random.default_rng(0).random(5 * 2**18 + 3, np.float32)
     backend = backend_for(x := cupy.asarray(host))
     assert float(backend.dot(x, x)) == pytest.approx(np.sum(host.astype(float) ** 2), rel=1e-6)
+
+
+def test_a_card_of_24_gb_holds_a_beamlines_slab():
+    scan = sg.tomo.load(np.broadcast_to(np.float32(1), (1500, 2, 2048)), angles="0:180")
+    capacity = resources.slab_capacity(scan, Settings(0, 2, 2048, 1), 2048, {"cuda": 23 * 10**9})
+    assert slabs.height_for(4, 2048, capacity) >= 12

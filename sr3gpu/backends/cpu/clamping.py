@@ -7,10 +7,10 @@ import numpy as np
 
 from sr3gpu._types import Array
 from sr3gpu.backends.cpu.shrinkage import TILE
-from sr3gpu.backends.cpu.threads import compiled, compiled_sum
+from sr3gpu.backends.cpu.threads import compiled, compiled_sum, subroutine
 
 
-@compiled
+@subroutine
 def to_factors(squares: Array, radius: float, weights: Array | None, first: int) -> None:
     """Replace each squared norm by the factor that brings its group within its radius."""
     one = squares.dtype.type(1)

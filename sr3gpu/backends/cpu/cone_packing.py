@@ -8,7 +8,7 @@ import numpy as np
 from sr3gpu._types import Array
 from sr3gpu.backends.cpu import lanes
 from sr3gpu.backends.cpu.lanes import LANES, load, store
-from sr3gpu.backends.cpu.threads import compiled
+from sr3gpu.backends.cpu.threads import compiled, subroutine
 
 MARGIN = 1  # blank columns before each line. Two follow it, for rays that miss on that side
 LEAD = 16  # blank entries before each column, where its running sum is 0. They keep it aligned
@@ -95,12 +95,12 @@ def add_unpacked(
                     target[i] += run[i]
 
 
-@compiled
+@subroutine
 def _band(width: int, like: Array) -> Any:
     return np.zeros((LANES, -(-width // LANES) * LANES), like.dtype)
 
 
-@compiled
+@subroutine
 def _stretch(lengths: Lengths, plane: int, number: int, run: Array, width: int) -> None:
     level, climb = lengths.level[plane], lengths.climb[plane]
     height = run.dtype.type(lengths.lowest[plane] + number * lengths.pitch[plane])

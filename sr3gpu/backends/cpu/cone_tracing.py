@@ -13,7 +13,7 @@ from sr3gpu.backends.cpu import lanes
 from sr3gpu.backends.cpu.cone_packing import LEAD, MARGIN
 from sr3gpu.backends.cpu.lanes import LANES, WINDOW, inlined, load, store
 from sr3gpu.backends.cpu.resampling import resample
-from sr3gpu.backends.cpu.threads import compiled
+from sr3gpu.backends.cpu.threads import compiled, subroutine
 
 _BUNDLE = 16  # neighbouring rays that cross a run in one view after another, while it is in cache
 _TILE = 16  # columns of voxels on a side, that FDK takes through its views
@@ -126,7 +126,7 @@ def interpolate(
                         resample(column, low, step, every, (volume, out), True, counting, shuffle)
 
 
-@compiled
+@subroutine
 def _scratch(packed: Array) -> Array:
     """Zeros for one of its columns, and for the vectors that reach past the end."""
     column = lanes.aligned(LEAD + packed.shape[2] + WINDOW, packed)

@@ -19,7 +19,7 @@ from sr3gpu._types import Array, Map, Shape
 from sr3gpu.backends.cpu import lanes
 from sr3gpu.backends.cpu.lanes import LANES, load, load_first, store, store_first
 from sr3gpu.backends.cpu.padding import aligned_array, copy_columns
-from sr3gpu.backends.cpu.threads import compiled, in_parallel
+from sr3gpu.backends.cpu.threads import compiled, in_parallel, subroutine
 
 _PAIR = 2 * LANES  # a complex entry of each line: all the real parts, then the imaginary ones
 _ODD_RADICES = (13, 11, 7, 5, 3)  # a butterfly costs the square of its radix
@@ -311,7 +311,7 @@ def _inverse(start: int, stop: int, source: Array, plan: _Plan, out: Array) -> N
         _cosines_to_columns(work, plan, tile, out, first)
 
 
-@compiled
+@subroutine
 def _columns_to_cosines(source: Array, first: int, plan: _Plan, work: Array, spare: Array) -> None:
     (given, lines), entries = source.shape, plan.entries
     for j in range(len(entries)):
@@ -322,7 +322,7 @@ def _columns_to_cosines(source: Array, first: int, plan: _Plan, work: Array, spa
     _mix(work, plan.partners, plan.mixes)
 
 
-@compiled
+@subroutine
 def _cosines_to_columns(work: Array, plan: _Plan, spare: Array, out: Array, first: int) -> None:
     (kept, lines), exits = out.shape, plan.exits
     _mix(work, plan.partners, plan.mixes)
@@ -333,19 +333,19 @@ def _cosines_to_columns(work: Array, plan: _Plan, spare: Array, out: Array, firs
             store_first(out, j * lines + at, lines - at, load(work, exits[j] + half))
 
 
-@compiled
+@subroutine
 def _get(work: Array, at: int) -> Any:
     return load(work, at), load(work, at + LANES)
 
 
-@compiled
+@subroutine
 def _put(work: Array, at: int, real: Any, imaginary: Any, cos: float, sin: float) -> None:
     """Store a complex vector times cos + i·sin."""
     store(work, at, real * cos - imaginary * sin)
     store(work, at + LANES, real * sin + imaginary * cos)
 
 
-@compiled
+@subroutine
 def _mix(work: Array, partners: Array, mixes: Array) -> None:
     for k in range(len(partners)):
         (a, ai), (b, bi) = _get(work, partners[k, 0]), _get(work, partners[k, 1])
@@ -356,7 +356,7 @@ def _mix(work: Array, partners: Array, mixes: Array) -> None:
             store(work, at + LANES, a * pi + ai * p + b * qi + bi * q)
 
 
-@compiled
+@subroutine
 def _fourier(work: Array, stages: Array, roots: Array, spare: Array) -> None:
     one, zero = roots[0, 0], roots[0, 1]
     for stage in range(len(stages)):
@@ -381,7 +381,7 @@ def _fourier(work: Array, stages: Array, roots: Array, spare: Array) -> None:
                 _odd_butterfly(work, at, gap, radix, roots, w, span * pace, spare)
 
 
-@compiled
+@subroutine
 def _odd_butterfly(
     work: Array, at: int, gap: int, radix: int, roots: Array, w: int, pace: int, spare: Array
 ) -> None:

@@ -14,7 +14,7 @@ from sr3gpu.backends.cpu import vectors
 from sr3gpu.backends.cpu.clamping import to_factors
 from sr3gpu.backends.cpu.differences import add_adjoint_along, add_multiple, difference, line_layout
 from sr3gpu.backends.cpu.padding import aligned_array
-from sr3gpu.backends.cpu.threads import compiled, in_parallel
+from sr3gpu.backends.cpu.threads import compiled, in_parallel, subroutine
 from sr3gpu.backends.records import Denoising, Steps
 
 
@@ -33,6 +33,7 @@ def denoising_steps(solve: Map, shape: Shape, dtype: np.dtype, terms: Denoising)
     lines, g = (math.prod(shape[:-1]), shape[-1]), aligned_array(shape, dtype)
     numbers = terms.c, terms.rho, terms.mu, terms.alpha, terms.clamp.radius, terms.share
     constants, one = _Constants(*map(dtype.type, numbers)), dtype.type(1)
+    rings = int(layout[:, 0].sum())
     weights = None if terms.clamp.weights is None else terms.clamp.weights.ravel()
 
     def run(
@@ -42,7 +43,16 @@ def denoising_steps(solve: Map, shape: Shape, dtype: np.dtype, terms: Denoising)
         in_parallel(vectors.axpby, x.size, one, linear, constants.c, anchor.ravel(), linear)
         bounds = terms.bounds and tuple(a.reshape(lines) for a in (states[1], *terms.bounds))
         arrays = [a.reshape(lines) for a in (linear, x, g)]
-        fixed = constants, layout, scales, weights, bounds, states[0].reshape(-1, *lines), *arrays
+        fixed = (
+            constants,
+            rings,
+            layout,
+            scales,
+            weights,
+            bounds,
+            states[0].reshape(-1, *lines),
+            *arrays,
+        )
         for _ in range(steps):
             for stop, owed in in_parallel(_minus_gradient, lines[0], *fixed, cost=8 * lines[1]):
                 _settle(stop, layout, owed, arrays[-1])
@@ -58,6 +68,7 @@ def _minus_gradient(
     start: int,
     stop: int,
     k: _Constants,
+    rings: int,
     layout: Array,
     scales: Array,
     weights: Array | None,
@@ -70,7 +81,7 @@ def _minus_gradient(
     """Returns `stop`, and what is owed to the lines from there on. That has a ring of `stride`
     lines for each axis in turn."""
     members, width = len(layout), x.shape[1]
-    owed = np.zeros((layout[:, 0].sum(), width), x.dtype)
+    owed = np.zeros((rings, width), x.dtype)
     gaps, factors = np.empty((members, width), x.dtype), np.empty(width, x.dtype)
     for line in range(start, stop):
         factors[:] = 0
@@ -104,20 +115,20 @@ def _settle(first: int, layout: Array, owed: Array, out: Array) -> None:
         ring += stride
 
 
-@compiled
+@subroutine
 def _add_squared_target(k: _Constants, Lx: Array, state: Array, squares: Array) -> None:
     for i in range(squares.size):
         shared = k.share * (state[i] + k.alpha * Lx[i])
         squares[i] += shared * shared
 
 
-@compiled
+@subroutine
 def _start_total(k: _Constants, linear: Array, x: Array, total: Array) -> None:
     for i in range(total.size):
         total[i] = linear[i] - k.c * x[i]
 
 
-@compiled
+@subroutine
 def _add_bounds(
     k: _Constants, x: Array, state: Array, low: Array, high: Array, total: Array
 ) -> None:
@@ -128,7 +139,7 @@ def _add_bounds(
         state[i] = target - k.alpha * y
 
 
-@compiled
+@subroutine
 def _reflect(k: _Constants, factors: Array, Lx: Array, state: Array) -> None:
     """As in `clamping`, which leaves the gap in `Lx`."""
     for i in range(Lx.size):
@@ -137,7 +148,7 @@ def _reflect(k: _Constants, factors: Array, Lx: Array, state: Array) -> None:
         Lx[i], state[i] = Lx[i] + (u - (target - u)), target - k.alpha * (target - u)
 
 
-@compiled
+@subroutine
 def _pass_on(weight: float, gap: Array, owed: Array, total: Array) -> None:
     for i in range(total.size):
         term = weight * gap[i]

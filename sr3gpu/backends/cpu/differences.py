@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from sr3gpu._types import Array, Shape
-from sr3gpu.backends.cpu.threads import compiled
+from sr3gpu.backends.cpu.threads import compiled, subroutine
 from sr3gpu.backends.records import Differences
 
 
@@ -27,7 +27,7 @@ def gradient(start: int, stop: int, layout: Array, scales: Array, x: Array, out:
             difference(x, line, layout[member], scales[member], out[member, line])
 
 
-@compiled
+@subroutine
 def difference(x: Array, line: int, axis: Array, scale: float, out: Array) -> None:
     stride, length, here = axis[0], axis[1], x[line]
     if stride == 0:
@@ -61,13 +61,13 @@ def gradient_adjoint(
                 add_multiple(-scale, here, total)
 
 
-@compiled
+@subroutine
 def add_multiple(factor: float, term: Array, total: Array) -> None:
     for i in range(total.size):
         total[i] += factor * term[i]
 
 
-@compiled
+@subroutine
 def add_adjoint_along(factor: float, g: Array, total: Array) -> None:
     """For the differences along the line itself."""
     for i in range(total.size - 2):

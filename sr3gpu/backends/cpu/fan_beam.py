@@ -18,7 +18,7 @@ from sr3gpu.backends.cpu.lanes import (
     whole_and_fraction,
 )
 from sr3gpu.backends.cpu.padding import PaddedLines, unpad, whole_vectors
-from sr3gpu.backends.cpu.threads import compiled, in_parallel
+from sr3gpu.backends.cpu.threads import compiled, in_parallel, subroutine
 from sr3gpu.backends.rays import FanRays
 
 _STRIP = 32  # image lines, or views, that are summed in a register and stay in cache together
@@ -99,7 +99,7 @@ def backprojector(rays: FanRays, dtype: np.dtype) -> Map:
     return backproject
 
 
-@compiled
+@subroutine
 def _window(first: Any, last: Any, low: Any, high: Any) -> Any:
     """An index at or below every lane, given the two outer ones, whatever their rounding."""
     return np.int32(min(max(min(first, last) - np.float32(0.5), low), high))
@@ -198,7 +198,7 @@ def _backproject(
         unpad(sums, pitch, image[top : top + height])
 
 
-@compiled
+@subroutine
 def _locate(forms: Array, view: int, tile: Any, interpolating: Any, local: Array, k: int) -> None:
     """Fill columns of `local`, one for each of `LANES` views, with: the first ray that can touch a
     tile; how many touch one pixel; how far before it they start; the two forms' steps along a row;
@@ -226,13 +226,13 @@ def _locate(forms: Array, view: int, tile: Any, interpolating: Any, local: Array
         store(local, (6 + 2 * i) * _STRIP + k, depth + min(i, last_i) * depth_i)
 
 
-@compiled
+@subroutine
 def _least(down: Any, along: Any) -> Any:
     """The least change over a tile of something that changes so much along its two sides."""
     return at_most(down, 0) + at_most(along, 0)
 
 
-@compiled
+@subroutine
 def _pixels(
     across: Any, depth: Any, more_across: Any, more_depth: Any, shift: Any, interpolating: Any
 ) -> Any:
@@ -243,7 +243,7 @@ def _pixels(
     return (ray, distance * depth, depth) if interpolating is None else (ray, distance, depth)
 
 
-@compiled
+@subroutine
 def _add_ray(
     total: Any,
     pixels: Any,

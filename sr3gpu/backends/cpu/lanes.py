@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
-from sr3gpu.backends.cpu.threads import compiled
+from sr3gpu.backends.cpu.threads import subroutine
 
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 _AVX512, _AVX2 = "+avx512f" in _FEATURES, "+avx2" in _FEATURES
@@ -365,12 +365,12 @@ def _permute(builder: Any, low: Any, high: Any, indices: Any) -> Any:
     )
 
 
-@compiled
+@subroutine
 def add_to(array: Any, offset: int, term: Any) -> None:
     store(array, offset, load(array, offset) + term)
 
 
-@compiled
+@subroutine
 def aligned(size: int, like: Any) -> Any:
     """An empty vector that starts on a cache line, so that no load from it straddles two."""
     room = np.empty(size + _CACHE_LINE, like.dtype)
@@ -378,7 +378,7 @@ def aligned(size: int, like: Any) -> Any:
     return room[skip : skip + size]
 
 
-@compiled
+@subroutine
 def counting(size: int, like: Any) -> Any:
     """``np.arange``, in the dtype of another array."""
     numbers = np.empty(size, like.dtype)

@@ -7,7 +7,7 @@ import numpy as np
 from sr3gpu._types import Array, Shape
 from sr3gpu.backends.cpu import lanes
 from sr3gpu.backends.cpu.lanes import LANES, WINDOW, load, store
-from sr3gpu.backends.cpu.threads import compiled, in_parallel
+from sr3gpu.backends.cpu.threads import compiled, in_parallel, subroutine
 
 _CACHE_LINE = 64  # bytes
 _BAND = 128  # rows that stay in cache while their columns are copied
@@ -41,7 +41,7 @@ class PaddedLines:
         return self.lines
 
 
-@compiled
+@subroutine
 def unpad(flat: Array, pitch: int, out: Array) -> None:
     """Fill the rows of `out` from lines that start `pitch` entries apart."""
     for row in range(len(out)):

@@ -20,7 +20,7 @@ from sr3gpu.backends.cpu.lanes import (
     whole_and_fraction,
 )
 from sr3gpu.backends.cpu.padding import PaddedLines, unpad, whole_vectors
-from sr3gpu.backends.cpu.threads import compiled, in_parallel
+from sr3gpu.backends.cpu.threads import compiled, in_parallel, subroutine
 from sr3gpu.backends.rays import ParallelRays
 
 _STRIP = 32  # image lines, or views, that are summed in registers and stay in cache together
@@ -178,7 +178,7 @@ def _backproject(
         unpad(sums, pitch, image[top : top + height])
 
 
-@compiled
+@subroutine
 def _add_two_rays(
     total: Any,
     spread: Any,

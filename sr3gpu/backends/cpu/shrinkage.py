@@ -3,12 +3,12 @@
 import numpy as np
 
 from sr3gpu._types import Array
-from sr3gpu.backends.cpu.threads import compiled
+from sr3gpu.backends.cpu.threads import compiled, subroutine
 
 TILE = 1024  # groups whose norms stay in the first-level cache
 
 
-@compiled
+@subroutine
 def margin_over(size: float, high: float, low: float) -> float:
     # On its own, so that a caller's licence to reorder sums does not add high to low.
     return (size - high) - low
@@ -32,7 +32,7 @@ def group_norms(start: int, stop: int, v: Array, out: Array) -> None:
         _tile_norms(v, first, out[first : min(first + TILE, stop)])
 
 
-@compiled
+@subroutine
 def _tile_norms(v: Array, first: int, norms: Array) -> None:
     norms[:] = 0
     for member in range(v.shape[0]):
@@ -65,7 +65,7 @@ def resize_groups(start: int, stop: int, v: Array, old: Array, new: Array, out: 
         _scale_tile(v, first, factors, out)
 
 
-@compiled
+@subroutine
 def _scale_tile(v: Array, first: int, factors: Array, out: Array) -> None:
     for member in range(v.shape[0]):
         entries, scaled = v[member, first:], out[member, first:]

@@ -54,7 +54,9 @@ def _digest(name: str) -> str:
 
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def compile_lazily(function: Callable[..., Any]) -> Any:
-        loop: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        loop: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
+            function
+        )
         with contextlib.suppress(RuntimeError):  # no folder can be written, as in some containers
             loop._cache = _LoadingCache(function)
         return loop
@@ -63,6 +65,8 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 compiled = _compiler(fastmath=False)
+# For what only other loops call. Unpacking Python's arguments is much of the code to compile.
+subroutine: Any = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 # Sums vectorise only if they may be reordered. NaN and infinity keep their meaning.
 compiled_sum = _compiler(fastmath={"reassoc", "contract", "nsz"})
 

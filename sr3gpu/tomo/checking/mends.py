@@ -147,7 +147,7 @@ def _candidates(row: Row, unit: int) -> Iterator[Mend]:
         "zingers or frames that lost the beam", "use `outliers='auto'`", Corrections(True)
     )
     flicker = Corrections(False, air_levels(values, forced=True))
-    yield from corrected("a beam that strays from its flats", "add `air='on'`", flicker)
+    yield from corrected("a beam whose brightness strays from its flats", "add `air='on'`", flicker)
     stripes = Corrections(False, rings="all", specks=True)
     yield from corrected("stripes, which make rings", "add `rings='all'`", stripes)
 

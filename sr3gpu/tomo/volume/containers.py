@@ -81,7 +81,8 @@ def _create_tiff(
         if encoding.window:  # its calibration: a straight line
             keys |= {"cf": 0, "c0": encoding.window[0], "c1": encoding.step}
         content |= {
-            "metadata": None,
+            # Without tifffile's own, it would read a volume of one slice back as an image.
+            "metadata": {"axes": axes} if shape[:-2] == (1,) else None,
             "description": tifffile.imagej_description(shape, axes, **keys),
         }
     is_big = encoding.voxel.itemsize * math.prod(shape) > _LARGEST_CLASSIC_TIFF

@@ -15,7 +15,8 @@ _READ_ROWS, _READ_BYTES = 8, 256 * 2**20
 # A solve's peak in images and in sinograms, with some room. On a GPU it is 53 and 61 for a bounded,
 # weighted fan beam, if each cuFFT plan takes one complex copy of its data as workspace.
 _PEAKS = {"cpu": (40, 40), "cuda": (60, 70)}
-_SLAB_PEAKS = {"cpu": (48, 32), "cuda": (56, 70)}  # for each row
+# For each row of a slab. The mock driver shows 30 and 53, to which cuFFT's workspace is added.
+_SLAB_PEAKS = {"cpu": (48, 32), "cuda": (38, 60)}
 _SLAB_SHARE = 0.8  # of the free memory
 _FBP_IMAGES = 6
 # For a length with a large prime factor, each of three plans may take 8 complex copies instead.

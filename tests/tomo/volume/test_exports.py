@@ -9,6 +9,7 @@ import h5py
 import imagecodecs
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image, ImageSequence
 
 from sr3gpu import tomo
@@ -186,3 +187,9 @@ def test_bad_outputs_are_refused(recon, flags, message):
     Path("mine.zarr").mkdir()
     outcome = recon(*flags)
     assert (outcome.status, message in outcome.err) == (2, True), outcome.err
+
+
+def test_a_tiff_of_one_slice_is_still_a_volume(recon):
+    assert recon("v.tif", "--rows", "2").status == 0
+    with tifffile.TiffFile("v.tif") as file:
+        assert (file.asarray().shape, file.imagej_metadata["spacing"]) == ((1, SIZE, SIZE), 0.003)
