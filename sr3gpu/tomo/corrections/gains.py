@@ -17,18 +17,20 @@ _ABOVE_NOISE = 2.5  # times what noise leaves in the mean of the views
 _WINDOW, _THRESHOLD = 12, 2.8  # columns, and times the scatter
 _SHARP = 3.5  # deviations of a third difference, that only an edge about the axis reaches
 
-_TREND = 19  # columns of a running median of the slope, which a speck's side is shorter than
+_SHORT_GROUPS = 36  # runs of views, within each of which an edge moves little
+_TREND = 11  # columns of a running median of the slope, which a speck's side is shorter than
 _WIDEST, _USUAL_WIDTH = 1 / 6, 10  # of a speck: as a share of the detector, and in columns
 _NARROW = 4  # columns, up to which `stripe_offsets` does better
 _NEAR_THE_AXIS = 6  # columns, within which a detail of the object hardly moves
 _VISIBLE_SPECK = 0.008  # of the contrast
-_STEADY, _ABOVE_GAINS = 2, 7  # times a step's variation between groups, and the gains' scatter
+_STEADY, _ABOVE_GAINS = 1.4, 7  # times a step's variation between groups, and the gains' scatter
 _ALIKE = 1.8  # the most by which a speck's two sides differ
-_FOOT = 0.15  # of a step's steepest part, at which it ends
+_MIRRORED = 0.55  # of a step, that its mirror image must have for the two to be a tube's
+_FOOT = 0.12  # of a step's steepest part, at which it ends
 
 
-def _group_means(sinogram: np.ndarray) -> np.ndarray:
-    return np.array([part.mean(axis=0, dtype=float) for part in np.array_split(sinogram, _GROUPS)])
+def _group_means(sinogram: np.ndarray, count: int = _GROUPS) -> np.ndarray:
+    return np.array([part.mean(axis=0, dtype=float) for part in np.array_split(sinogram, count)])
 
 
 def _scatter(profile: np.ndarray) -> float:
@@ -87,13 +89,13 @@ def speck_offsets(sinogram: np.ndarray, center: float) -> np.ndarray:
     found = np.zeros(sinogram.shape[1])
     if len(sinogram) < 2 * _FEWEST_VIEWS or len(found) < 2 * _TREND:
         return found
-    # The object's edges move from view to view, and so drop out of the median slope.
-    slopes = np.diff(_group_means(sinogram))
+    # Each run of views loses its own trend. The object's edges move, and drop out of the median.
+    slopes = np.diff(_group_means(sinogram, _SHORT_GROUPS)).astype(np.float32)
+    slopes -= np.sort(neighbours(slopes, _TREND, "edge"), axis=-1)[..., _TREND // 2]
     usual = percentile(slopes, 50)
-    trend = np.median(neighbours(usual, _TREND, "edge"), axis=-1)
     scatter = spread(np.diff(usual, 2)) / np.sqrt(1 + 9 + 9 + 1)
     least = max(_VISIBLE_SPECK * contrast(sinogram), _ABOVE_GAINS * scatter)
-    steps = list(_steps(usual - trend, slopes - trend, center, least))
+    steps = list(_steps(usual, slopes, center, least))
     pairs, is_taken = itertools.combinations(steps, 2), np.zeros(len(found), bool)
     for first, second in sorted(
         pairs, key=lambda pair: pair[1].between.stop - pair[0].between.start
@@ -111,7 +113,7 @@ def speck_offsets(sinogram: np.ndarray, center: float) -> np.ndarray:
             rises = np.zeros(len(usual))
             for step in (first, second):
                 share = (abs(first.height) + abs(second.height)) / 2 / abs(step.height)
-                rises[step.between] = share * (usual - trend)[step.between]
+                rises[step.between] = share * usual[step.between]
             found[span] = np.cumsum(rises)[span.start - 1 : span.stop - 1]
     return found
 
@@ -135,5 +137,11 @@ def _steps(rises: np.ndarray, by_group: np.ndarray, center: float, least: float)
         ):
             continue
         before, after = np.interp(mirror, np.arange(len(totals)), totals)
-        if np.max((before - after) / height) < 1 / _ALIKE**2:
+        if np.max((before - after) / height) < _MIRRORED:
             yield _Step(slice(first, end), height)
+
+
+def drifted_gains(sinogram: np.ndarray, center: float) -> np.ndarray:
+    """Both kinds of offset, as far as one row shows them."""
+    rest = sinogram - (found := speck_offsets(sinogram, center))
+    return found + gain_offsets(rest) if gains_scatter(rest, np.isfinite(rest)) else found

@@ -12,7 +12,7 @@ from sr3gpu.tomo.alignment.tilt import with_tilt
 from sr3gpu.tomo.alignment.vertical import find_vertical_shifts
 from sr3gpu.tomo.corrections import Corrections, sampling, turns_enough
 from sr3gpu.tomo.corrections.air import air_levels, without_air
-from sr3gpu.tomo.corrections.gains import speck_offsets
+from sr3gpu.tomo.corrections.gains import drifted_gains
 from sr3gpu.tomo.corrections.hardening import linearised
 from sr3gpu.tomo.corrections.sampling import Sample
 from sr3gpu.tomo.geometry import PlanarGeometry
@@ -122,11 +122,11 @@ class Locator:
             options = settings.center is not None, settings.direction, self._seeks_shifts
             found = aligned(sample.stack, sample.weights, self._middle, *options)
             if settings.rings in ("auto", "all") and plan.turns_enough and not found.doubt:
-                # A speck draws the centre towards it, but can only be told once that is near.
+                # Stripes draw the centre towards them, but can only be told once it is near.
                 seen, center = sample.weights.any(axis=(1, 2)), found.geometry.center
                 rows = sample.stack[seen].swapaxes(0, 1)
-                if (specks := np.array([speck_offsets(row, center) for row in rows], "f4")).any():
-                    found = aligned(sample.stack - specks, sample.weights, self._middle, *options)
+                if (stripes := np.array([drifted_gains(row, center) for row in rows], "f4")).any():
+                    found = aligned(sample.stack - stripes, sample.weights, self._middle, *options)
             return found
 
         found = attempt(self._level_sample() if plan.is_cone else self.sample)
