@@ -66,7 +66,10 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 compiled = _compiler(fastmath=False)
 # For what only other loops call. Unpacking Python's arguments is much of the code to compile.
-subroutine: Any = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# Unless it is told otherwise, it would take on the `fastmath` of its caller.
+subroutine: Any = numba.njit(
+    fastmath=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
 # Sums vectorise only if they may be reordered. NaN and infinity keep their meaning.
 compiled_sum = _compiler(fastmath={"reassoc", "contract", "nsz"})
 
