@@ -192,10 +192,10 @@ def test_reading_correcting_and_writing_overlap_the_solves(run, scan, serial, mo
         corrected.add(stored.index)
         return outcome
 
-    def solve(self, rows, kept, progress, original=SliceSolver.solve):
+    def solve(self, rows, kept, *options, original=SliceSolver.solve):
         if kept == [7]:  # the last of those that are read first
             wait_until(lambda: 8 in corrected and finished_slices() == 7)
-        return original(self, rows, kept, progress)
+        return original(self, rows, kept, *options)
 
     monkeypatch.setattr("sr3gpu.tomo.volume.resources.slices_at_once", lambda *args: 1)
     monkeypatch.setattr(SliceSolver, "correct", correct)
