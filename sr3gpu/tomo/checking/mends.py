@@ -81,8 +81,9 @@ def best_mend(
     tried += _rolled(rolled, before) if ends else []
     if len(ends) == 2 and (tilt := _tilted(ends)) and tilt.gain >= 1:
         tried = [each for each in tried if each.cause != _WRONG_CENTER] + [tilt]
-    if not tried or (best := max(tried, key=lambda each: each.gain)).gain < 1:
+    if not (helpful := [each for each in tried if each.gain >= 1]):
         return None
+    best = min(helpful, key=lambda each: each.left.prod())
     share = f"{1 - min(best.left):.0%}"
     return (
         f"{best.cause}, as mending that on a coarse copy took {share} off the misfit: {best.cure}"
@@ -98,9 +99,9 @@ def _rolled(row_at: Callable[[float], Row | None], before: np.ndarray) -> list[_
     for step in _ROLLS:
         best = min([best, best - step, best + step], key=lambda degrees: left(degrees).prod())
     # Interpolating across rows also smooths, and as much for a roll the other way.
-    return [
-        _Tried(left(best) / np.minimum(left(-best), 1), _TILT, f"try `tilt={best:.2g}`")
-    ] * bool(best)
+    return [_Tried(left(best) / np.minimum(left(-best), 1), _TILT, f"try `tilt={best:.2g}`")] * (
+        abs(best) > _ROLLS[-1]
+    )
 
 
 def _tilted(ends: dict[int, Row]) -> _Tried | None:
