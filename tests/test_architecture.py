@@ -17,12 +17,12 @@ MODULES = {
 }
 # Within each package, a part may import only the parts before it.
 LAYERS = {
-    "sr3gpu": "_types _phantom _foreign _checks backends operators regularizers losses solvers "
-    "pareto analysis tomo problems plot cli __main__",
+    "sr3gpu": "_types _phantom _foreign _records _checks backends operators regularizers losses "
+    "solvers pareto analysis tomo problems plot cli __main__",
     "sr3gpu.solvers": "result problem stages steps stopping algorithms driver select "
-    "series path automatic through_numpy lsqr api",
-    "sr3gpu.tomo": "statistics representative geometry projection tv "
-    "io corrections alignment choosing solving checking volume",
+    "series path log_grid automatic through_numpy lsqr api",
+    "sr3gpu.tomo": "statistics representative geometry projection priors reconstructor "
+    "io corrections alignment choosing reconstruction checking pipeline volume",
 }
 OTHER_LIBRARIES = {"_load_overload", "_replace", "_asdict", "_fields", "_getframe", "_cache"}
 MOST_FILES = 16

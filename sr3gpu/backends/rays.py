@@ -14,7 +14,7 @@ class ParallelRays:
     Pixel (i, j) falls on detector column ``t = origin + i·row_step + j·column_step``, and its
     weight in ray k is ``length · max(0, 1 − |t − k| / half_width)``.
 
-    If `is_approximate`, a back end may use a quicker pair that is within about 0.1% of that on the
+    If `use_fourier_projector`, a back end may use a quicker pair, within about 0.1% of that on the
     image of an object.
     """
 
@@ -25,7 +25,7 @@ class ParallelRays:
     column_step: NDArray[np.float64]
     half_width: NDArray[np.float64]
     length: NDArray[np.float64]
-    is_approximate: bool = False
+    use_fourier_projector: bool = False
 
     @property
     def sinogram_shape(self) -> tuple[int, int]:

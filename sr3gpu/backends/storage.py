@@ -29,6 +29,9 @@ class Storage:
         """A scalar as a user gets it. Inside, it need only work with operators and with `xp`."""
         return scalar
 
+    def indices(self, numbers: np.ndarray) -> Array:
+        return self.xp.asarray(numbers, device=self.device)
+
     def from_host(self, array: np.ndarray) -> Array:
         rounded = array.astype(
             np.float32 if self.dtype == self.xp.float32 else np.float64, order="C"

@@ -14,6 +14,7 @@ from sr3gpu.cli.info import info
 from sr3gpu.cli.recon import recon, say
 from sr3gpu.cli.wording import allow_any_encoding
 from sr3gpu.tomo.volume.job import IncompleteVolume
+from sr3gpu.tomo.volume.provenance import COMMAND
 
 
 @click.group(
@@ -27,6 +28,7 @@ def commands() -> None:
 def main(args: Sequence[str] | None = None) -> NoReturn:
     """Run a command. Bad input ends in one message and exit status 2, missing slices in 1."""
     allow_any_encoding()
+    started = COMMAND.set(["sr3gpu", *(sys.argv[1:] if args is None else args)])
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
@@ -41,6 +43,8 @@ def main(args: Sequence[str] | None = None) -> NoReturn:
             _stop(f"error: {error}", 1)
         except click.Abort:
             _stop("interrupted", 130)
+        finally:
+            COMMAND.reset(started)
 
 
 def _stop(message: str, status: int) -> NoReturn:

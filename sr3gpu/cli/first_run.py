@@ -71,6 +71,6 @@ def compile_late_loops() -> None:
     reg.value(reg.prox(volume, 1.0, backend.empty(volume.shape)))
 
     beam = tomo.ParallelBeam(np.arange(_WIDE) * np.pi / _WIDE, _WIDE)
-    A = tomo.Projector(beam.changed(is_approximate=True))
+    A = tomo.Projector(beam.changed(use_fourier_projector=True))
     A.T @ (A @ np.ones(A.in_shape, np.float32))
     backend.cosine_filter(volume, volume.shape)(volume, volume)

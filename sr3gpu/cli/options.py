@@ -7,7 +7,6 @@ from typing import Any
 
 import click
 
-from sr3gpu import tomo
 from sr3gpu.tomo.io import ANGLE_UNITS, AXES, VALUES
 
 
@@ -97,11 +96,7 @@ _SCAN_OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def scan_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add SCAN, and the flags that supply what a file lacks. `take_scan` uses them up."""
+    """Add SCAN, and the flags that supply what a file lacks. They are keywords of `load`."""
     for name, settings in reversed(_SCAN_OPTIONS.items()):
         command = click.option(f"--{name.replace('_', '-')}", **settings)(command)
     return click.argument("scan", type=click.Path(path_type=Path))(command)
-
-
-def take_scan(options: dict[str, Any]) -> tomo.Scan:
-    return tomo.load(options.pop("scan"), **{name: options.pop(name) for name in _SCAN_OPTIONS})

@@ -3,17 +3,18 @@
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from sr3gpu import tomo
 from sr3gpu.backends.devices import DEVICES
 from sr3gpu.cli.first_run import compiling_ahead
-from sr3gpu.cli.options import Number, Rows, Tilt, scan_options, take_scan
+from sr3gpu.cli.options import Number, Rows, Tilt, scan_options
 from sr3gpu.cli.wording import with_flags
 from sr3gpu.tomo.alignment import DIRECTIONS
 from sr3gpu.tomo.choosing.chooser import ACROSS_SLICES, EDGES, METHODS, RULES
 from sr3gpu.tomo.corrections import OUTLIERS, RINGS, SWITCH
+from sr3gpu.tomo.pipeline.settings import AUTO_OR_OFF
 from sr3gpu.tomo.volume.export.window import DTYPES
-from sr3gpu.tomo.volume.planning.settings import AUTO_OR_OFF
 
 
 def _choice(flag: str, options: tuple[str, ...], explanation: str | None = None) -> Any:
@@ -31,6 +32,17 @@ def _choice(flag: str, options: tuple[str, ...], explanation: str | None = None)
     help="A .tif, .h5, .npy, .ome.tif, .ome.zarr or .mrc; or a folder/ or name_%04d.tif.",
 )
 @click.option("--rows", type=Rows(), help="The slices of detector rows A to B − 1. [default: all]")
+@click.option(
+    "--survey-rows",
+    type=Rows(),
+    help="Find the centre, the corrections and λ from these rows. [default: all]",
+)
+@click.option(
+    "--like",
+    type=click.Path(),
+    metavar="REPORT.json",
+    help="Apply an earlier run's recipe, with no search. Other flags overrule it.",
+)
 @click.option(
     "--every", type=click.IntRange(1), default=1, metavar="K", help="Keep views 0, K, 2K, …"
 )
@@ -102,9 +114,13 @@ def _choice(flag: str, options: tuple[str, ...], explanation: str | None = None)
 @click.option("--scheduler", "client", metavar="ADDRESS", help="Use a running Dask cluster.")
 def recon(**options: Any) -> None:
     """Reconstruct SCAN, and write a .png preview and a .json report beside the output."""
-    scan = take_scan(options)
+    # A flag that is typed overrules a recipe, even if its value is the default.
+    source = click.get_current_context().get_parameter_source
+    typed = {
+        name: value for name, value in options.items() if source(name) != ParameterSource.DEFAULT
+    }
     with compiling_ahead():
-        tomo.reconstruct_volume(scan, progress=say, **options)
+        tomo.reconstruct_volume(progress=say, **typed)
 
 
 def say(message: str) -> None:

@@ -1,5 +1,5 @@
 """Operators made of others. Each says how to combine their functions and, where all are real, their
-bound forms, which carry a symbol and a model along."""
+bound forms, which carry a symbol and a preconditioner along."""
 
 import cmath
 import functools

@@ -13,7 +13,7 @@ from sr3gpu.backends.records import Differences
 
 
 @dataclass(frozen=True)
-class Model:
+class RampPreconditioner:
     """What an operator can tell of itself for less than the cost of a product.
 
     Attributes:
@@ -32,8 +32,8 @@ class Model:
     trusted: Callable[[], Array]
     has_gaps: bool = False
 
-    def scaled(self, factor: float) -> Model:
-        return Model(
+    def scaled(self, factor: float) -> RampPreconditioner:
+        return RampPreconditioner(
             lambda: factor**2 * self.response(),
             abs(factor) * self.largest,
             abs(factor) * self.typical,
@@ -54,7 +54,7 @@ class BoundOperator:
     """Computes the eigenvalues of AᵀA, where the DCT-II diagonalises it or nearly does, at the
     frequencies of a transform of the given lengths. Leading axes that it does not depend on may be
     left out."""
-    model: Model | None = None
+    preconditioner: RampPreconditioner | None = None
     column_squares: Callable[[Array | None], Array] | None = None
     """Computes the diagonal of AᵀWA for any weights W, where the entries are at hand."""
     differences: Differences | None = None
@@ -85,7 +85,7 @@ class BoundOperator:
             adjoint=lambda r, out: reshape(self.adjoint(r, reshape(out, own)), shape),
             in_shape=shape,
             symbol=self.symbol if self.gain else None,
-            model=None,
+            preconditioner=None,
             differences=None,
             gram=None,
             takes_parts=self.takes_parts and shape[0] == 2,
@@ -108,7 +108,9 @@ class BoundOperator:
             forward=lambda x, out: scale(factor, self.forward(x, out), out),
             adjoint=lambda r, out: scale(factor, self.adjoint(r, out), out),
             symbol=symbol and (lambda lengths: factor**2 * symbol(lengths)),
-            model=self.model.scaled(factor) if self.model and factor else None,
+            preconditioner=self.preconditioner.scaled(factor)
+            if self.preconditioner and factor
+            else None,
             column_squares=squares and (lambda weights: factor**2 * squares(weights)),
             differences=along and Differences(along.axes, tuple(factor * s for s in along.scales)),
             gain=self.gain and factor**2 * self.gain,
@@ -196,7 +198,7 @@ class BoundOperator:
             adjoint=lambda r, out: self.adjoint(multiply(factors, r, scaled()), out),
             symbol=symbol and (lambda n: symbol(n) * self.backend.xp.mean(factors * factors)),
             gain=None,
-            model=None,
+            preconditioner=None,
             differences=None,
             column_squares=squares and (lambda w: squares(factors**2 * (1 if w is None else w))),
             gram=gram and (lambda places, w: gram(places, factors**2 * (1 if w is None else w))),

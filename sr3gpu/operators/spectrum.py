@@ -51,8 +51,8 @@ class Spectrum:
 def spectrum(A: BoundOperator, name: str, grid: Shape | None = None) -> Spectrum:
     """`grid` is the shape that any symbol refers to, if it is not A's own."""
     backend, xp = A.backend, A.backend.xp
-    if A.model is not None:
-        return Spectrum(A.model.largest, A.model.typical)
+    if A.preconditioner is not None:
+        return Spectrum(A.preconditioner.largest, A.preconditioner.typical)
     if A.differences and grid in (None, A.in_shape):  # the symbol's two figures, in closed form
         sides = [(A.in_shape[axis], scale**2) for axis, scale in A.differences]
         most = sum(4 * square * math.sin(math.pi * (n - 1) / n / 2) ** 2 for n, square in sides)

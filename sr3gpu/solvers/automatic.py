@@ -14,6 +14,7 @@ import numpy as np
 from sr3gpu import _checks
 from sr3gpu.backends import to_host
 from sr3gpu.regularizers.penalties import Penalty
+from sr3gpu.solvers.log_grid import LogGrid
 from sr3gpu.solvers.path import Penalties, are_alike, without_outliers
 from sr3gpu.solvers.problem.arguments import shaped_weights
 from sr3gpu.solvers.problem.posing import Posed
@@ -26,10 +27,10 @@ _FOLDS = 10
 _ENOUGH = 1000  # data that are held out or probed, for which only small problems need several tries
 _PROBE = 0.35  # of the residual: well above a solve's error, and small enough to be a derivative
 _CAUTION = 2  # standard errors that are added, since a small λ leaves too few data to judge it by
-_RATIO, _FIRST = 2.0, 1 / 8  # between the rungs of a ladder, and rung 0 over the `strong_lam`
-_MOST_RUNGS = 40  # each way
+_RATIO, _FIRST = 2.0, 1 / 8  # between one λ and the next, and the first over the `strong_lam`
+_MOST_STEPS = 40  # each way
 _RISEN = 1.1, 1.03  # times the least error, at which the walk up and the walk down may end
-_LEVEL, _LEVEL_RUNGS = 3e-3, 3  # a relative change in the error that is none, and over how many
+_LEVEL, _LEVEL_STEPS = 3e-3, 3  # a relative change in the error that is none, and over how many
 _TRIAL_STEPS = 1000
 
 
@@ -55,44 +56,39 @@ def chosen(call: Call, penalty: Penalties) -> Result:
     first = _FIRST * strong_lam(problem)
     is_denoising = problem.is_flat or (problem.unweighted.gain and problem.standard_form)
     trials = (_Probed if is_denoising and not problem.loss else _HeldOut)(call, penalty, first)
-    errors = _walk(trials)
-    rungs = np.array(sorted(errors))
-    values = np.array([errors[rung] for rung in rungs])
-    best = _lowest(rungs, values)
-    curve = LamCurve(trials.rule, first * _RATIO**best, first * _RATIO**rungs, values)
+    _walk(trials)
+    curve = LamCurve(trials.rule, trials.lam(best := _lowest(trials)), *trials.curve()[1:])
     _warn_if_unclear(curve, call.driver.name)
     start = trials.solved[round(best)][0].start()
     solved = call.solve(call.posing(penalty(curve.lam)), start)
     return call.result(solved, lam=curve.lam, lam_curve=curve)
 
 
-class _Trials:
-    """Several problems at each rung, each of which starts from itself at the nearest other."""
+class _Trials(LogGrid):
+    """Several problems at each λ, each of which starts from itself at the nearest other."""
 
     rule: str
     tol: float
 
     def __init__(self, call: Call, penalty: Penalties, first: float) -> None:
-        self._call, self._penalty, self._first = call, penalty, first
+        super().__init__(first, _RATIO)
+        self._call, self._penalty = call, penalty
         steps = min(call.driver.max_iter, _TRIAL_STEPS)
         self._driver = replace(call.driver, max_iter=steps, warns=False, callback=None)
         self._driver = replace(self._driver, tol=self.tol, progress=False)
         self.solved: dict[int, list[Solved]] = {}
 
-    def error(self, rung: int) -> float:
-        raise NotImplementedError
+    def _reg(self, index: int) -> Any:
+        return self._penalty(self.lam(index))
 
-    def _reg(self, rung: int) -> Any:
-        return self._penalty(self._first * _RATIO**rung)
-
-    def _solve(self, rung: int, posed: list[Posed]) -> list[Solved]:
-        near = min(self.solved, key=lambda other: abs(other - rung), default=None)
+    def _solve(self, index: int, posed: list[Posed]) -> list[Solved]:
+        near = min(self.solved, key=lambda other: abs(other - index), default=None)
         starts: list[WarmStart | None] = [None] * len(posed)
         if near is not None:
-            starts = [each.start(_RATIO ** (rung - near)) for each in self.solved[near]]
+            starts = [each.start(_RATIO ** (index - near)) for each in self.solved[near]]
         pairs = zip(posed, starts, strict=True)
-        self.solved[rung] = [self._call.solve(*pair, self._driver) for pair in pairs]
-        return self.solved[rung]
+        self.solved[index] = [self._call.solve(*pair, self._driver) for pair in pairs]
+        return self.solved[index]
 
 
 class _HeldOut(_Trials):
@@ -120,8 +116,8 @@ class _HeldOut(_Trials):
         self._seen = [with_only(folds != fold) for fold in tried]
         self._unseen = [with_only(folds == fold).fit for fold in tried]
 
-    def error(self, rung: int) -> float:
-        total, solved = 0.0, self._solve(rung, [c.posing(self._reg(rung)) for c in self._seen])
+    def trial(self, index: int) -> float:
+        total, solved = 0.0, self._solve(index, [c.posing(self._reg(index)) for c in self._seen])
         for fit, (_, solution) in zip(self._unseen, solved, strict=True):
             r = without_outliers(fit, fit.residual(solution.x))
             total += float(fit.loss.value(r) if fit.loss else fit.backend.dot(r, r) / 2)
@@ -131,10 +127,10 @@ class _HeldOut(_Trials):
 class _Probed(_Trials):
     rule, tol = "generalised cross-validation", 1e-4  # as it takes differences of solutions
 
-    def error(self, rung: int) -> float:
-        posed = self._call.posing(self._reg(rung))
+    def trial(self, index: int) -> float:
+        posed = self._call.posing(self._reg(index))
         problem, backend = posed.problem, posed.problem.backend
-        (solved,) = self._solve(rung, [posed])
+        (solved,) = self._solve(index, [posed])
         r, weighting = problem.residual(solved.solution.x), problem.weighting
         is_used = to_host(weighting.roots) > 0 if weighting else np.ones(r.shape, bool)
         count, rng = np.count_nonzero(is_used), np.random.default_rng(0)
@@ -152,32 +148,30 @@ class _Probed(_Trials):
         return (size / share) ** 2 * (1 + _CAUTION * doubt)
 
 
-def _walk(trials: _Trials) -> dict[int, float]:
+def _walk(grid: _Trials) -> None:
     """Up and then down, until the error has clearly risen or no longer changes."""
-    errors = {0: trials.error(0)}
-    for rung in range(1, _MOST_RUNGS):
-        errors[rung] = trials.error(rung)
-        if errors[rung] > _RISEN[0] * min(errors.values()):
-            break
-        if are_alike(trials.solved[rung - 1][0], trials.solved[rung][0]):
-            break
-    for rung in range(-1, -_MOST_RUNGS, -1):
-        errors[rung] = trials.error(rung)
-        last = [errors.get(rung + k, math.inf) for k in range(_LEVEL_RUNGS + 1)]
+    errors, solved = grid.errors, grid.solved
+
+    def is_high_enough(index: int) -> bool:
+        has_risen = errors[index] > _RISEN[0] * min(errors.values())
+        return index > 0 and (has_risen or are_alike(solved[index - 1][0], solved[index][0]))
+
+    def is_low_enough(index: int) -> bool:
+        last = [errors.get(index + k, math.inf) for k in range(_LEVEL_STEPS + 1)]
         has_levelled = max(last) <= (1 + _LEVEL) * min(last) < max(errors.values())
-        if has_levelled or errors[rung] > _RISEN[1] * min(errors.values()):
-            break
-    return errors
+        return has_levelled or errors[index] > _RISEN[1] * min(errors.values())
+
+    grid.walk(range(_MOST_STEPS), is_high_enough)
+    grid.walk(range(-1, -_MOST_STEPS, -1), is_low_enough)
 
 
-def _lowest(rungs: np.ndarray, errors: np.ndarray) -> float:
+def _lowest(grid: LogGrid) -> float:
     """The vertex of a parabola or, where the curve is level, the largest λ that is as good."""
-    place = int(np.argmin(errors))
-    if min(errors[0], errors[-1]) <= (1 + _LEVEL) * errors[place]:
-        good = rungs[errors <= (1 + _LEVEL) * errors[place]]
-        return float(good[0] if good[-1] == rungs[-1] else good[-1])
-    below, middle, above = errors[place - 1 : place + 2]
-    return float(rungs[place] + (below - above) / (2 * (below - 2 * middle + above) or 1))
+    indices, _, errors = grid.curve()
+    good = indices[errors <= (1 + _LEVEL) * errors.min()]
+    if good[0] == indices[0] or good[-1] == indices[-1]:
+        return float(good[0] if good[-1] == indices[-1] else good[-1])
+    return float(grid.vertex(int(indices[errors.argmin()])))
 
 
 def _warn_if_unclear(curve: LamCurve, name: str) -> None:

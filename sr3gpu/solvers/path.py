@@ -20,7 +20,7 @@ Penalties = Callable[[float], Any]
 """From λ to a regulariser, or to a list of them."""
 
 _POINTS, _DECADES = 30, 3  # for a norm. Other penalties act more slowly, and get twice the decades
-_RATIO, _MOST_RUNGS = 3.0, 30  # of the search for the first λ
+_RATIO, _MOST_STEPS = 3.0, 30  # of the search for the first λ
 _TRIAL_TOL, _TRIAL_STEPS = 1e-3, 1000
 _ALIKE, _NEARLY = 2e-3, 1e-2  # of the residual. The second is for a y that never quite vanishes
 _OUTLYING = 6  # times the median size of a residual, which is 4 deviations of normal noise
@@ -84,18 +84,18 @@ def _by_duality(problem: Problem) -> float | None:
 
 
 def _by_trials(call: Call, penalty: Penalties, lam: float, within: float) -> float:
-    """The least on a ladder that gives the same as the next."""
+    """The least on a logarithmic grid that gives the same as the next."""
     driver = replace(call.driver, tol=_TRIAL_TOL, max_iter=_TRIAL_STEPS, warns=False)
     solved = {0: call.solve(call.posing(penalty(lam)), None, driver)}
 
-    def is_enough(rung: int) -> bool:
-        for new in sorted({rung, rung + 1} - set(solved), key=abs):
+    def is_enough(index: int) -> bool:
+        for new in sorted({index, index + 1} - set(solved), key=abs):
             start = solved[new - 1 if new > 0 else new + 1].start()
             solved[new] = call.solve(call.posing(penalty(lam * _RATIO**new)), start, driver)
-        return are_alike(solved[rung], solved[rung + 1], within)
+        return are_alike(solved[index], solved[index + 1], within)
 
     is_above = is_enough(0)
-    for rung in range(1, _MOST_RUNGS):
-        if is_enough(-rung if is_above else rung) != is_above:
-            return lam * _RATIO ** (1 - rung if is_above else rung)
+    for index in range(1, _MOST_STEPS):
+        if is_enough(-index if is_above else index) != is_above:
+            return lam * _RATIO ** (1 - index if is_above else index)
     return lam  # as no λ makes a difference

@@ -77,8 +77,8 @@ def select(
     kappa_given, by_paper = request.is_relaxed, request.method != "auto"
     convex, box, reg = problem.reg.convex, problem.box, problem.reg  # convex is None if unknown
     # A constraint has no curvature, by which the primal–dual iteration sets its steps.
-    can_filter = problem.unweighted.model and problem.L.symbol and not problem.loss
-    has_model = can_filter and problem.reg_curvature > 0
+    can_filter = problem.unweighted.preconditioner and problem.L.symbol and not problem.loss
+    has_filter = can_filter and problem.reg_curvature > 0
     # Only ADMM can take a loss, and with a tight A its steps are as cheap as any.
     suits_admm = problem.loss or (problem.is_tight and problem.reg_curvature)
     has_cheap_prox = problem.standard_form and problem.is_even and (not box or reg.separable)
@@ -93,14 +93,14 @@ def select(
     # fmt: off
     table = [  # The first row that holds is taken.
         (kappa_given and (by_paper or not convex), [paper]),
-        (kappa_given and has_model,                [primal_dual, cg]),
+        (kappa_given and has_filter,               [primal_dual, cg]),
         (kappa_given,                              continued(cg)),
         (needs_no_guess,                           [subsets]),
         (by_subsets,                               [rising_rho, subsets]),
         (convex is False and kappa < math.inf,     [rising_rho, paper]),
         (convex is False,                          [rising_rho, gradient]),
         (request.solver == "fista",                continued(gradient)),
-        (has_model and request.rho is None,        [primal_dual, multipliers]),
+        (has_filter and request.rho is None,       [primal_dual, multipliers]),
         (dense and request.solver == "sr3",        [Stage("dense", dense.solve)] if dense else []),
         (request.solver == "admm" or suits_admm,   continued(multipliers)),
         (by_paper,                                 continued(briefly(paper), multipliers)),

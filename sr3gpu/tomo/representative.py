@@ -4,8 +4,8 @@ import numpy as np
 
 _PROBED_ROWS, _PROBED_VIEWS = 64, 8
 _PARTS = 32  # of the detector, whose medians are free of noise
-_OCCUPIED = 1 / 2  # of the most structure in any row, that one with the object in it has
-_FREAK = 1000  # times the structure of any other row, which noise alone would keep closer
+_OCCUPIED = 1 / 2  # of the most contrast in any row, that one with the object in it has
+_FREAK = 1000  # times the contrast of any other row, which noise alone would keep closer
 _TRIAL_ROWS = 8  # enough for most of them to have neighbours on both sides
 
 
@@ -14,7 +14,7 @@ def probes(views: int, rows: range) -> tuple[slice, range]:
     return slice(None, None, max(1, views // _PROBED_VIEWS)), rows[:: -(-len(rows) // _PROBED_ROWS)]
 
 
-def structure(stack: np.ndarray) -> list[float]:
+def row_contrast(stack: np.ndarray) -> list[float]:
     """How much each row varies across the detector."""
     parts = np.array_split(stack, min(_PARTS, stack.shape[2]), axis=2)
     return list(np.median(np.std([np.median(part, axis=2) for part in parts], axis=0), axis=0))

@@ -24,7 +24,7 @@ def some_views(sinogram: Array) -> Array:
     return sinogram[:: max(1, len(sinogram) // _ENOUGH_VIEWS)]
 
 
-def size_of(data: Array) -> Scalar:
+def rms(data: Array) -> Scalar:
     xp = array_namespace(data)
     return xp.sqrt(xp.mean(xp.astype(some_views(data), xp.float64) ** 2))
 
@@ -51,7 +51,7 @@ def contrast(sinogram: Array) -> Scalar:
     return high - low
 
 
-def spread(deviations: np.ndarray) -> float:
+def mad_sigma(deviations: np.ndarray) -> float:
     """Their standard deviation, but for outliers."""
     return float(np.median(np.abs(deviations))) / QUARTILE if deviations.size else 0.0
 

@@ -16,7 +16,7 @@ def uses(monkeypatch):
     chosen = []
 
     def pays(rays, slices):
-        chosen.append(getattr(rays, "is_approximate", False))
+        chosen.append(getattr(rays, "use_fourier_projector", False))
         return chosen[-1]
 
     monkeypatch.setattr(fourier_slice, "pays", pays)
@@ -30,7 +30,9 @@ def test_it_is_near_josephs_and_has_an_exact_adjoint(uses, seed):
     angles = np.r_[0, np.pi / 4, np.pi / 2, rng.uniform(-3.2, 3.2, rng.integers(5, 120))]
     beam = sg.tomo.ParallelBeam(angles, detectors, detectors * rng.uniform(0.2, 0.8), spacing=0.3)
     grid = (*slices, rows, columns), 0.3 * rng.choice([0.6, 1, 1.7])
-    exact, A = (sg.tomo.Projector(g, *grid) for g in (beam, beam.changed(is_approximate=True)))
+    exact, A = (
+        sg.tomo.Projector(g, *grid) for g in (beam, beam.changed(use_fourier_projector=True))
+    )
     picture = shepp_logan(140)[:rows, -columns:] + 0.2
     x = (picture * rng.uniform(0.5, 2, (*slices, 1, 1))).astype(dtype)
     assert relative_error(found := A @ x, exact @ x) < 3e-3
@@ -66,5 +68,5 @@ def test_a_lam_too_weak_to_hide_its_error_keeps_josephs(uses):
 def test_it_is_chosen_for_many_views(size, views, wanted):
     beam = sg.tomo.ParallelBeam(np.arange(views) * np.pi / views, size)
     grid = sg.tomo.Projector(beam).grid
-    assert fourier_slice.pays(beam.changed(is_approximate=True).rays(*grid)) == wanted
+    assert fourier_slice.pays(beam.changed(use_fourier_projector=True).rays(*grid)) == wanted
     assert not fourier_slice.pays(beam.rays(*grid))

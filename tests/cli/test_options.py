@@ -122,7 +122,8 @@ def test_rows_far_from_the_middle_of_a_cone_draw_a_warning(run):
     command = ["recon", "scan.npy", *fan, "--method", "fbp", "-o", "o.npy", "--overwrite", "--rows"]
     assert "cone angle of 11.3°" in run(*command, "0:1", "--cone", "off").err
     assert "is a cone that climbs by up to 11.3°" in run(*command, "0:1").err
-    assert "cone" not in run(*command, "19:22").err
+    assert "cone" not in run(*command, "19:22", "--cone", "off").err
+    assert "is a cone" in run(*command, "19:22").err  # as it is in the whole run
 
 
 @pytest.mark.parametrize(

@@ -95,7 +95,7 @@ def test_files_that_are_no_scans(run, content, message):
 
 
 def test_a_job_too_large_for_memory_is_refused_from_its_header(run, monkeypatch):
-    monkeypatch.setattr("sr3gpu.tomo.volume.resources.free_memory", lambda: 8 * 2**30)
+    monkeypatch.setattr("sr3gpu.tomo.pipeline.resources.free_memory", lambda: 8 * 2**30)
     with h5py.File("scan.h5", "w") as file:
         file.create_dataset("exchange/data", (9000, 9000, 12_000), "u2", chunks=True)
     outcome = run("recon", "scan.h5", "--angles", "0:180", "--device", "cpu", "-o", "o.tif")

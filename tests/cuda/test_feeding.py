@@ -8,9 +8,11 @@ import pytest
 import sr3gpu as sg
 from sr3gpu.backends import devices
 from sr3gpu.problems import shepp_logan
-from sr3gpu.tomo.corrections import Corrections
-from sr3gpu.tomo.volume import local, resources, slices
-from sr3gpu.tomo.volume.planning.settings import Settings
+from sr3gpu.tomo.corrections import CountWeights, Hardening, Rings
+from sr3gpu.tomo.corrections.preprocessing import Preprocessing
+from sr3gpu.tomo.pipeline import resources
+from sr3gpu.tomo.pipeline.executor import Executor
+from sr3gpu.tomo.pipeline.settings import Settings
 from tests.support.oracles import relative_error
 from tests.support.scans import DARK, FLAT, counts, write_data_exchange
 
@@ -41,18 +43,18 @@ def reconstruct(scan, device, **options):
 def marked(machine, monkeypatch):
     """The log holds the rows' work alone, and a mark where each solve has ended."""
 
-    def solve_here(*args, original=local.solve_here):
+    def run(*args, original=Executor.run):
         machine.log.clear()
         return original(*args)
 
-    def solve(*args, original=slices.SliceSolver.solve):
-        found = original(*args)
+    def solve(*args, original=Executor.solve_slab, **options):
+        found = list(original(*args, **options))
         machine.note("solved")
         return found
 
     devices.release_gpu_memory()
-    monkeypatch.setattr(local, "solve_here", solve_here)
-    monkeypatch.setattr(slices.SliceSolver, "solve", solve)
+    monkeypatch.setattr(Executor, "run", run)
+    monkeypatch.setattr(Executor, "solve_slab", solve)
     return machine
 
 
@@ -87,8 +89,8 @@ def test_the_memory_check_covers_a_correction(machine, cupy):
     beam, rng = sg.tomo.ParallelBeam(angles, 96), np.random.default_rng(0)
     sinogram = sg.tomo.Projector(beam) @ shepp_logan(96) / 30 + rng.normal(0, 0.01, (200, 96))
     sinogram[::9, 40] += 3
-    everything = {"specks": True, "gains": True, "starved": 0.5, "hardening": [0.1]}
-    correct = Corrections(True, np.zeros((200, 2), np.float32), "all", **everything)
+    everything = Rings(True, True, True), CountWeights(0.5), Hardening((0.1,))
+    correct = Preprocessing(True, ((0.0, 0.0),) * 200, everything)
     devices.release_gpu_memory()
     before, values = cupy.get_default_memory_pool().used_bytes(), cupy.asarray(sinogram, "f4")
     assert correct(values, cupy.ones_like(values), beam).zingers

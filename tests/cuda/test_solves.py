@@ -13,11 +13,11 @@ from bench.cone_phantom import Phantom, circle
 from sr3gpu.backends import backend_for, devices
 from sr3gpu.problems import shepp_logan
 from sr3gpu.solvers.driver import Driver
-from sr3gpu.tomo.solving.reconstruction import default_driver
-from sr3gpu.tomo.tv.problem import Prior, TotalVariation
-from sr3gpu.tomo.volume import resources
-from sr3gpu.tomo.volume.planning import slabs
-from sr3gpu.tomo.volume.planning.settings import Settings
+from sr3gpu.tomo.pipeline import resources, schedule
+from sr3gpu.tomo.pipeline.settings import Settings
+from sr3gpu.tomo.priors import Reweighted
+from sr3gpu.tomo.projection.data import ProjectionData
+from sr3gpu.tomo.reconstructor import Reconstructor, default_driver
 from tests.cuda.small_scan import GEOMETRY, SINOGRAM, A, L
 from tests.support.oracles import relative_error
 from tests.support.scans import TRUTH, write_data_exchange
@@ -150,7 +150,7 @@ def test_the_memory_check_covers_the_peak(
     monkeypatch.setattr("sr3gpu.tomo.choosing.held_out._FIRST_STEPS", 2)
     monkeypatch.setattr("sr3gpu.tomo.choosing.held_out._LATER_STEPS", 2)
     monkeypatch.setattr(
-        "sr3gpu.tomo.volume.slices.default_driver", partial(default_driver, max_iter=4)
+        "sr3gpu.tomo.pipeline.executor.default_driver", partial(default_driver, max_iter=4)
     )
     angles = np.linspace(0, np.pi, views, endpoint=False)
     A = sg.tomo.Projector(sg.tomo.ParallelBeam(angles, detectors))
@@ -173,9 +173,9 @@ def test_the_memory_check_covers_a_slab(machine, cupy, detectors, views):
     stack = sg.tomo.Projector(beam) @ np.stack([shepp_logan(detectors)] * 4).astype(np.float32)
     devices.release_gpu_memory()
     before, b = cupy.get_default_memory_pool().used_bytes(), cupy.asarray(stack)
-    prior, driver = Prior(0.1, 1.0, True), Driver("sr3", 0.3, 9, by_distance=True)
-    problem = TotalVariation(sg.tomo.Projector(beam, (4, detectors, detectors)), (0, None))
-    assert problem.solve(b, 1 + b, prior, driver).converged
+    prior, driver = Reweighted(0.1, 1.0), Driver("sr3", 0.3, 9, by_distance=True)
+    A = sg.tomo.Projector(beam, (4, detectors, detectors))
+    assert Reconstructor(A, (0, None)).solve(ProjectionData(A, b, 1 + b), prior, driver).converged
     peak = max(event.detail for event in machine.log if event.kind == "allocation") - before
     scan = sg.tomo.load(stack, angles=angles)
     needed = 4 * resources.slice_bytes(scan, Settings(0, 4, detectors, 1), detectors, "cuda", True)
@@ -209,4 +209,4 @@ def test_a_vector_longer_than_a_sweep_of_the_threads(cupy):
 def test_a_card_of_24_gb_holds_a_beamlines_slab():
     scan = sg.tomo.load(np.broadcast_to(np.float32(1), (1500, 2, 2048)), angles="0:180")
     capacity = resources.slab_capacity(scan, Settings(0, 2, 2048, 1), 2048, {"cuda": 23 * 10**9})
-    assert slabs.height_for(4, 2048, capacity) >= 12
+    assert schedule.height_for(4, 2048, capacity) >= 12

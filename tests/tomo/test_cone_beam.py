@@ -9,7 +9,7 @@ import pytest
 from bench.cone_phantom import Phantom, circle, noisy
 from sr3gpu import tomo
 from sr3gpu.solvers.driver import Driver
-from sr3gpu.tomo.tv import multilevel
+from sr3gpu.tomo.projection import multilevel
 from tests.support.oracles import relative_error
 from tests.support.orbits import GENERAL, UPRIGHT, orbit
 
@@ -125,7 +125,7 @@ def test_a_start_from_coarser_grids_leads_to_the_same_minimiser(monkeypatch, siz
 def test_every_namespace_gives_the_same_volume(space, monkeypatch):
     monkeypatch.setattr(multilevel, "_NARROWEST", 8)
     monkeypatch.setattr(
-        "sr3gpu.tomo.tv.problem._COARSE", Driver("start", 0.01, 2, warns=False, by_distance=True)
+        "sr3gpu.tomo.reconstructor._COARSE", Driver("start", 0.01, 2, warns=False, by_distance=True)
     )
     beam = circle(8, 6)
     data = Phantom.random(3, 2, 1).integrals(beam).astype(space.dtype)

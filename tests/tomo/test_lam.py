@@ -4,7 +4,7 @@ import pytest
 import sr3gpu as sg
 from bench import phantoms
 from bench.workloads import least_error
-from sr3gpu.tomo.tv.levels import Level
+from sr3gpu.tomo.projection.data import ProjectionData
 from tests.support.oracles import relative_error
 
 
@@ -114,7 +114,9 @@ def test_the_choice_follows_the_units(rule):
 
 def test_coarse_levels_keep_the_namespace_and_the_line_integrals(space):
     sinogram, geometry, _ = scan(6, 0.0, size=16)
-    level = Level(sg.tomo.Projector(geometry), space.put(sinogram), space.put(np.ones((6, 16))))
+    level = ProjectionData(
+        sg.tomo.Projector(geometry), space.put(sinogram), space.put(np.ones((6, 16)))
+    )
     coarse = level.halved().views(np.array([1, 4]))
     assert space.holds(coarse.sinogram)
     assert (coarse.projector.in_shape, coarse.projector.geometry.center) == ((8, 8), 3.5)

@@ -43,7 +43,7 @@ class _Lines(NamedTuple):
 
 
 def pays(rays: Rays, slices: int | None = None) -> TypeGuard[ParallelRays]:
-    if not (isinstance(rays, ParallelRays) and rays.is_approximate):
+    if not (isinstance(rays, ParallelRays) and rays.use_fourier_projector):
         return False
     pixels, samples = math.prod(rays.image_shape), _counts(rays).sum()
     cell, sample = _COSTS_IN_QUICK_VISITS if LANES > 8 or (slices or 1) >= LANES else _COSTS

@@ -1,14 +1,14 @@
-"""Chambolle and Pock's primal–dual iteration (2011), preconditioned by A's `Model`:
+"""Chambolle and Pock's primal–dual iteration (2011), with A's `RampPreconditioner`:
 
     x̂ ← argmin (c/2)‖x̂ − x‖² − ⟨Aᵀp, x̂⟩ + R(Lx̂)        within any bounds
     p̂ ← p + Σ(W + Σ)⁻¹(W(b − A(2x̂ − x)) − p)
     (x, p) ← (x, p) + α(x̂ − x, p̂ − p)
 
-W holds the data's weights, and Σ is the filter for which the model says that AᵀΣA ≈ cI. In
+W holds the data's weights, and Σ is the filter for which AᵀΣA ≈ cI, as A itself says. In
 tomography that is the ramp, and a few steps then suffice, each with one pair of products.
 
 The first line only denoises, so all the slow work on R needs no A. R may be relaxed. At a fixed
-point p = W(b − Ax) and x is the true minimiser, however poor the model is.
+point p = W(b − Ax) and x is the true minimiser, however poor the filter is.
 """
 
 import math
@@ -39,7 +39,7 @@ _ALPHA = 1.6
 _FADES_FROM = 30  # steps. With inexact denoising, an α that stayed above 1 could end in a cycle
 _SHARP = 100  # a κ below this many times R's curvature sets that of the relaxed R
 _SETTLED = 5e-3  # the distance from which the next stage is the quicker way on
-_MOST_STEPS = 100  # a run that has not settled by then is not helped by the model
+_MOST_STEPS = 100  # a run that has not settled by then is not helped by the filter
 
 
 class ChambollePock:
@@ -51,27 +51,35 @@ class ChambollePock:
 
     def __init__(self, problem: Problem, start: WarmStart, kappa: float) -> None:
         backend, A = self._backend, self._A = problem.backend, problem.unweighted
-        assert A.model is not None
+        assert A.preconditioner is not None
         self._problem, self._r = problem, backend.empty(A.out_shape)
         x, A_size = self._first_x(start.x)
         self._Ad = backend.empty(A.out_shape)
         curvature = min(problem.reg_curvature, kappa / _SHARP)
         self._unevenness = max(problem.A_spectrum.typical / A_size, 1)
-        weight, rho = _IN_GAPS if A.model.has_gaps else (_PROXIMAL_WEIGHT, _RHO)
+        weight, rho = _IN_GAPS if A.preconditioner.has_gaps else (_PROXIMAL_WEIGHT, _RHO)
         self._c = c = weight * A_size * problem.L_spectrum.typical * math.sqrt(curvature)
         self.denoiser = denoiser(problem, c, rho * curvature, kappa, x)
-        self._x, self._trusted = backend.copy(x, backend.empty(A.in_shape)), A.model.trusted()
+        self._x, self._trusted = (
+            backend.copy(x, backend.empty(A.in_shape)),
+            A.preconditioner.trusted(),
+        )
         self._At_p, self._d = backend.empty(A.in_shape), backend.empty(A.in_shape)
         self.best, self.steps = BestIterate(problem, kappa, x, self._r), 0
-        gains, weights = c / A.model.response(), problem.weighting and problem.weighting.weights
+        gains, weights = (
+            c / A.preconditioner.response(),
+            problem.weighting and problem.weighting.weights,
+        )
         self.dual = DualUpdate(backend, gains, weights, self._r, start.p)
 
     def _first_x(self, x0: Array | None) -> tuple[Array, float]:
         """Within the bounds, with its residual left in `_r`. And the size of the weighted A."""
         problem, backend, A = self._problem, self._backend, self._A
-        assert A.model is not None
+        assert A.preconditioner is not None
         b, weights = problem.unweighted_data()
-        A_size = A.model.typical * (problem.weighting.typical_root if problem.weighting else 1)
+        A_size = A.preconditioner.typical * (
+            problem.weighting.typical_root if problem.weighting else 1
+        )
 
         def placed(x: Array) -> Array:
             x = backend.copy(x, backend.empty(A.in_shape))
@@ -81,7 +89,7 @@ class ChambollePock:
 
         x = None if x0 is None else placed(x0)
         if x is None or problem.discards(x, problem.weighted(self._r, backend.empty(b.shape))):
-            x = placed(A.model.guess(b, weights))
+            x = placed(A.preconditioner.guess(b, weights))
         return x, A_size
 
     def step(self) -> None:
@@ -103,7 +111,7 @@ class ChambollePock:
 
     def distance(self) -> Scalar:
         """An estimate of how far `best` is from the minimiser, relative to its size, over the
-        entries that the model trusts. Low weights slow the iteration, and so add to it."""
+        entries that A trusts. Low weights slow the iteration, and so add to it."""
         backend = self._backend
         if self.steps < FEWEST_STEPS:
             return backend.scalar(1)

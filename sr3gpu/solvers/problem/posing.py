@@ -208,7 +208,7 @@ def _taking_x(L: Operator, form: Form) -> Operator:
 
 def _spectrum_of_A(fit: LeastSquares) -> Spectrum:
     backend = fit.backend
-    if fit.weighting and fit.unweighted.model:
+    if fit.weighting and fit.unweighted.preconditioner:
         found = spectrum(fit.unweighted, "A").scaled(fit.weighting.mean_root)
     else:
         found = spectrum(fit.A, "A")

@@ -5,7 +5,7 @@ import math
 from sr3gpu._types import Array, Scalar
 from sr3gpu.backends import Backend
 
-# A model describes the bulk of a spectrum. This much room spares most runs any cut in their step.
+# The filter fits the bulk of a spectrum. This margin spares most runs any cut in their step.
 _HEADROOM = 1.3
 _MARGIN = 0.95  # so that one cut is not followed by many small ones
 _CG_STEPS = 3  # W + Σ is close to its diagonal, except where data is masked

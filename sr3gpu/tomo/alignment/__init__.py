@@ -4,19 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sr3gpu import _checks
-from sr3gpu._types import Array
 from sr3gpu.tomo.alignment.center import CenterError, find_center
 from sr3gpu.tomo.alignment.shifts import find_shifts
 from sr3gpu.tomo.alignment.trial import Trial
-from sr3gpu.tomo.corrections import on_host
 from sr3gpu.tomo.geometry import FanBeam, PlanarGeometry
-from sr3gpu.tomo.statistics import filled
 
 DIRECTIONS = ("auto", "as-given", "reversed")
 _TRIAL_COLUMNS, _TRIAL_VIEWS = 160, 240
 _CLEARLY_BETTER = 0.5  # of the misfit beyond the noise
 _BY_CHANCE = 0.05  # of the noise, which one trial may fit more of than another
+
+
+class Sought(NamedTuple):
+    center: bool
+    shifts: bool
+    is_reversed: bool | None  # if that is known
 
 
 class Aligned(NamedTuple):
@@ -27,22 +29,17 @@ class Aligned(NamedTuple):
 
 
 def aligned(
-    stack: np.ndarray,
-    weights: np.ndarray,
-    geometry: PlanarGeometry,
-    keep_center: bool,
-    direction: str,
-    seek_shifts: bool,
+    stack: np.ndarray, weights: np.ndarray, geometry: PlanarGeometry, sought: Sought
 ) -> Aligned:
     """`stack` is (view, row, detector), corrected, and the trials use the first of its rows."""
-    signs = {"as-given": [False], "reversed": [True]}.get(direction, [False, True])
-    if direction == "auto" and not isinstance(geometry, FanBeam):
-        signs = [False]  # as the mirror image fits just as well
+    keep_center, signs = not sought.center, [bool(sought.is_reversed)]
+    # A parallel beam's mirror image fits just as well.
+    signs += [True] * (sought.is_reversed is None and isinstance(geometry, FanBeam))
     found, *others = (_centred(stack, weights, geometry, keep_center, sign) for sign in signs)
     row = stack[:, 0], weights[:, 0]
     if others and _fits_clearly_better(*row, others[0].geometry, found.geometry):
         found = others[0]
-    if seek_shifts and (shifted := find_shifts(*row, found.geometry)):
+    if sought.shifts and (shifted := find_shifts(*row, found.geometry)):
         if keep_center:
             return found._replace(geometry=shifted.changed(center=geometry.center))
         return Aligned(shifted, "found with the shifts", found.is_reversed)
@@ -82,20 +79,3 @@ def _fits_clearly_better(
     return second.misfit - first.misfit > max(
         _CLEARLY_BETTER * second.excess, _BY_CHANCE * second.noise
     )
-
-
-def align(
-    sinogram: Array, geometry: PlanarGeometry, weights: Array | None = None
-) -> PlanarGeometry:
-    """The geometry with its centre found, as `reconstruct_volume` finds it. If the data clearly
-    calls for it, a fan's angles are reversed and each view gets a shift.
-
-    Args:
-        sinogram: Line integrals, (angle, detector), as from `correct`.
-    """
-    sinogram, weights = on_host(sinogram, geometry, weights)
-    row = filled(sinogram, weights > 0)[:, None], weights[:, None]
-    found = aligned(*row, geometry, False, "auto", seek_shifts=geometry.shifts is None)
-    if found.doubt:
-        _checks.warn(f"{found.doubt}, so the middle column is used")
-    return found.geometry

@@ -8,14 +8,14 @@ from sr3gpu.tomo.geometry import PlanarGeometry, is_full_turn
 from sr3gpu.tomo.statistics import occupied_columns
 
 _OFFSETS = 0.15  # of the thickest column, that an end of the detector must see
-_OVERHANG = 1.5  # how far, in detector half-widths, a cut-off object is allowed to reach
+_OVERHANG = 1.5  # how far, in detector half-widths, a truncated object is allowed to reach
 _NEAR_THE_MIDDLE = 0.2  # of a half-width: an axis for which either end can cut the object off
 _HARMLESS = 2  # pixels of overhang
 _CLEAR_OF_THE_SOURCE = 0.65  # of its distance, which keeps the image's corners away from it
 _HALF_ACQUISITION = 0.5  # the near end's distance from the axis, over the far end's
 
 
-def is_cut_off(stack: np.ndarray, geometry: PlanarGeometry) -> bool:
+def is_truncated(stack: np.ndarray, geometry: PlanarGeometry) -> bool:
     """By enough to offset the image's values."""
     return _overhangs(occupied_columns(stack, _OFFSETS), geometry)
 
@@ -27,14 +27,14 @@ def _overhangs(occupied: np.ndarray, geometry: PlanarGeometry) -> bool:
     )
 
 
-def object_radius(stack: np.ndarray, geometry: PlanarGeometry, cut_off: bool = False) -> float:
+def object_radius(stack: np.ndarray, geometry: PlanarGeometry, truncated: bool = False) -> float:
     """A guess, if the detector cuts the object off or is said to."""
-    if not ((occupied := occupied_columns(stack)).any() or cut_off):
+    if not ((occupied := occupied_columns(stack)).any() or truncated):
         return 0.0
     distances = _distances(geometry)
-    cut_off |= _overhangs(occupied, geometry)
+    truncated |= _overhangs(occupied, geometry)
     return _possible(
-        _OVERHANG * distances.max() if cut_off else distances[occupied].max(), geometry
+        _OVERHANG * distances.max() if truncated else distances[occupied].max(), geometry
     )
 
 

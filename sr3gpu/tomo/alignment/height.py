@@ -6,7 +6,9 @@ otherwise be blamed on the end slices, and disturb all whose rays pass through t
 
 import numpy as np
 
-from sr3gpu.tomo.geometry import Grid, VectorGeometry
+from sr3gpu.backends import to_host
+from sr3gpu.tomo.geometry import Domain, Grid, VectorGeometry
+from sr3gpu.tomo.projection.data import ProjectionData
 
 _VIEWS = 16  # that are looked at for each end
 _SMOOTHING = 1 / 32  # of the detector; averaging keeps noise from passing for the object
@@ -63,3 +65,13 @@ def occupied_slices(
         min(seen.start, 0) if goes_on(0, -1) else 0,
         max(seen.stop, count) if goes_on(count, 1) else count,
     )
+
+
+def domain_for(data: ProjectionData, may_end_there: bool) -> Domain:
+    """That of a sinogram or a stack in memory, with the slices that its rays meet the object in."""
+    geometry, grid = data.projector.geometry, data.projector.grid
+    if not isinstance(geometry, VectorGeometry):
+        return Domain.around(grid)
+    frames = to_host(data.views(views := views_to_probe(geometry)).sinogram)
+    occupied = occupied_slices(frames, geometry.of_views(views), grid, may_end_there)
+    return Domain.around(grid, slices=geometry.reach(range(grid.shape[0]), occupied, grid)[1])

@@ -5,31 +5,29 @@ import math
 import numpy as np
 
 from sr3gpu._types import Array
-from sr3gpu.tomo.alignment import Aligned
+from sr3gpu.tomo.alignment import Aligned, Sought
 from sr3gpu.tomo.alignment.center import CenterError, find_center
 from sr3gpu.tomo.alignment.trial import rough_misfit
 from sr3gpu.tomo.geometry import ParallelBeam, PlanarGeometry, is_full_turn
 from sr3gpu.tomo.io import Scan
+from sr3gpu.tomo.projection.data import ProjectionData, binned
 from sr3gpu.tomo.projection.projector import Projector
 from sr3gpu.tomo.statistics import filled
-from sr3gpu.tomo.tv.levels import Level, binned
 
 _AVERAGED_VIEWS, _BANDS = 360, 32  # that give the mean frame, and the rows that it is binned to
 _TRIAL_COLUMNS, _TRIAL_VIEWS = 48, 60
 _CLEARLY_BETTER = 0.7  # of the other direction's misfit
 
 
-def aligned_laminography(
-    scan: Scan, geometry: PlanarGeometry, keep_center: bool, direction: str
-) -> Aligned:
-    found = Aligned(geometry, "given", direction == "reversed")
-    if not keep_center:
+def aligned_laminography(scan: Scan, geometry: PlanarGeometry, sought: Sought) -> Aligned:
+    found = Aligned(geometry, "given", bool(sought.is_reversed))
+    if sought.center:
         try:
             geometry = geometry.changed(center=_center(scan, geometry))
             found = found._replace(geometry=geometry, center_source="found from the data")
         except CenterError as error:
             found = found._replace(center_source="assumed", doubt=str(error))
-    if direction == "auto":
+    if sought.is_reversed is None:
         as_given, turned = _misfits(scan, [geometry, geometry.changed(angles=-geometry.angles)])
         found = found._replace(is_reversed=turned < _CLEARLY_BETTER * as_given)
     return found
@@ -65,6 +63,6 @@ def _misfits(scan: Scan, geometries: list[PlanarGeometry]) -> list[float]:
     data, weights = (np.stack(arrays) for arrays in zip(*frames, strict=True))
     found = []
     for row in geometries:
-        beam = scan.cone(row).of_views(chosen).binned(*factors)
-        found.append(rough_misfit(Level(Projector(beam), data, weights)))
+        beam = scan.orbit.whole(row).of_views(chosen).binned(*factors)
+        found.append(rough_misfit(ProjectionData(Projector(beam), data, weights)))
     return found

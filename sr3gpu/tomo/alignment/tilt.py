@@ -2,21 +2,21 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
 from sr3gpu.tomo.alignment import mirroring
 from sr3gpu.tomo.alignment.center import CenterError, find_center
 from sr3gpu.tomo.alignment.registration import moved
-from sr3gpu.tomo.corrections import sampling
+from sr3gpu.tomo.corrections.sampling import Sampler
 from sr3gpu.tomo.geometry import FanBeam, PlanarGeometry
 from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.representative import with_object
 from sr3gpu.tomo.statistics import filled
 
 _ROWS = 7  # whose centres are found
-_STRUCTURE = 1 / 4  # of the best row's, that they need
+_LEAST_CONTRAST = 1 / 4  # of the best row's, that they need
 _CLEARLY = 1.1  # the ratio of two mismatches that tells them apart
 _FEWEST_ROWS = 3  # that show whether the centres lie on a line
 _HARMLESS = 0.25  # columns that the centre moves by, over all of those rows
@@ -26,31 +26,28 @@ _STRAY = 3  # times the usual distance from the line
 
 
 def with_tilt(
-    scan: Scan,
+    sampler: Sampler,
     geometry: PlanarGeometry,
-    degrees: float | None,
-    sample_of: Callable[[list[int]], sampling.Sample],
-    bad_views: list[int],
+    slope: float | None,
+    rows: range,
+    bad_views: Sequence[int],
 ) -> PlanarGeometry:
-    """The geometry with the given tilt or any that is clear, and the centre that goes with it."""
-    _, height, detectors = scan.shape
-    if degrees is None:
-        found = _by_centers(scan, geometry, sample_of)
-    else:
-        found = geometry.changed(slope=math.tan(math.radians(degrees)))
+    """The geometry with the given slope or any that those rows show, and the centre to match."""
+    _, height, detectors = sampler.scan.shape
+    found = _by_centers(sampler, geometry, rows) if slope is None else geometry.changed(slope=slope)
 
     def can_follow(slope: float) -> bool:
         return _HARMLESS < abs(slope) * detectors / 2 < height / 2
 
     frames = None
     with contextlib.suppress(ValueError):  # a damaged row is reported when its turn comes
-        frames = _opposite_frames(scan, geometry, bad_views)
+        frames = _opposite_frames(sampler.scan, geometry, rows, bad_views)
     if not frames:
         return found.changed(is_rolled=can_follow(found.slope))
-    middle = (height - 1) / 2
+    middle = (rows[0] + rows[-1]) / 2
     guess = found.at_slice(middle).center, found.slope
-    turned = frames.axis(*guess, is_turned=True, fixed=degrees is not None)
-    is_clear = degrees is not None or abs(turned.slope) > _SIGNIFICANT * turned.error
+    turned = frames.axis(*guess, is_turned=True, fixed=slope is not None)
+    is_clear = slope is not None or abs(turned.slope) > _SIGNIFICANT * turned.error
     if not is_clear or not can_follow(turned.slope):
         return found
     # A turned detector is the likelier cause of a tilt, but must itself be shown if none is known.
@@ -61,14 +58,12 @@ def with_tilt(
     return geometry.changed(center=center, slope=turned.slope, is_rolled=True)
 
 
-def _by_centers(
-    scan: Scan, geometry: PlanarGeometry, sample_of: Callable[[list[int]], sampling.Sample]
-) -> PlanarGeometry:
-    if (height := scan.shape[1]) < _FEWEST_ROWS:
+def _by_centers(sampler: Sampler, geometry: PlanarGeometry, surveyed: range) -> PlanarGeometry:
+    if (scan := sampler.scan).shape[1] < _FEWEST_ROWS:
         return geometry
-    rows = with_object(sampling.structure(scan, range(height)), _STRUCTURE)
+    rows = with_object(sampler.contrasts(surveyed), _LEAST_CONTRAST)
     step, centers = max(1, (rows[-1] - rows[0]) // (_ROWS - 1)), {}
-    sample = sample_of(list(range(rows[0], rows[-1] + 1, step)))
+    sample = sampler.at(list(range(rows[0], rows[-1] + 1, step)))
     for place, index in enumerate(sample.slices):
         with contextlib.suppress(CenterError):
             seen = sample.weights[:, place].any(axis=1, keepdims=True)
@@ -104,14 +99,16 @@ def _as_calibrated(
 
 
 def _opposite_frames(
-    scan: Scan, geometry: PlanarGeometry, bad_views: list[int]
+    scan: Scan, geometry: PlanarGeometry, rows: range, bad_views: Sequence[int]
 ) -> mirroring.OppositeFrames | None:
     views = np.setdiff1d(np.arange(scan.shape[0]), bad_views)
-    if isinstance(geometry, FanBeam) or scan.shape[1] < mirroring.FEWEST_ROWS or len(views) < 2:
+    if isinstance(geometry, FanBeam) or len(rows) < mirroring.FEWEST_ROWS or len(views) < 2:
         return None
 
     def frame(place: int) -> np.ndarray:
-        values, weights = scan.read(views=slice(view := int(views[place]), view + 1))
+        values, weights = scan.read(
+            slice(rows.start, rows.stop), slice(view := int(views[place]), view + 1)
+        )
         values = filled(values[0], weights[0] > 0)
         for by in (geometry.shifts, geometry.vertical_shifts):
             values = (values if by is None else moved(values, np.full(len(values), -by[view]))).T

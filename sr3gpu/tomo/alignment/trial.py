@@ -7,10 +7,11 @@ import numpy as np
 from sr3gpu.solvers.driver import Driver
 from sr3gpu.tomo.alignment.extent import object_radius, side_for
 from sr3gpu.tomo.geometry import PlanarGeometry
+from sr3gpu.tomo.priors import TV
+from sr3gpu.tomo.projection.data import ProjectionData
 from sr3gpu.tomo.projection.projector import Projector
+from sr3gpu.tomo.reconstructor import COLD, Reconstructor, start_at
 from sr3gpu.tomo.statistics import noise_by_level
-from sr3gpu.tomo.tv.levels import Level
-from sr3gpu.tomo.tv.problem import COLD, Prior, TotalVariation, start_at
 
 _SMOOTHING = 0.05  # of a λ that is too strong, so that the image cannot bend to a wrong geometry
 _BRIEFLY = Driver("alignment", tol=1e-2, max_iter=8, warns=False, by_distance=True)
@@ -53,34 +54,31 @@ class Trial:
         )
         self._side = geometry.clear_of_the_source(side)
         self._pixels, self._start = self._side * columns / geometry.detectors + 1, COLD
-        level = self._level(geometry)
-        problem = TotalVariation(level.projector, None)
-        self._prior = Prior(smoothing * problem.strong_lam(*level.data))
-        self._kappa = problem.kappa(*level.data, self._prior)
-        weights = np.ones_like(level.sinogram) if level.weights is None else level.weights
-        noise = noise_by_level(level.sinogram, weights > 0)(level.sinogram)
+        data = self._posed(geometry)
+        solver = Reconstructor(data.projector)
+        self._prior = TV(smoothing * solver.strong_lam(data))
+        self._kappa = solver.kappa(data, self._prior)
+        weights = np.ones_like(data.sinogram) if data.weights is None else data.weights
+        noise = noise_by_level(data.sinogram, weights > 0)(data.sinogram)
         self._noise = float(np.average(noise**2, weights=weights))
 
-    def _level(self, geometry: PlanarGeometry) -> Level:
-        A = Projector(geometry, self._side)
-        return Level(A, self._data, self._weights).approximate().no_wider_than(self._pixels)
+    def _posed(self, geometry: PlanarGeometry) -> ProjectionData:
+        data = ProjectionData(Projector(geometry, self._side), self._data, self._weights)
+        return data.with_fourier_projector().no_wider_than(self._pixels)
 
     def __call__(self, geometry: PlanarGeometry, afresh: bool = False) -> Attempt:
-        level, start = self._level(geometry), COLD if afresh else self._start
-        A, data = level.projector, level.sinogram
-        result = TotalVariation(A, None).solve(
-            data, level.weights, self._prior, _BRIEFLY, kappa=self._kappa, start=start
-        )
+        data, start = self._posed(geometry), COLD if afresh else self._start
+        A, values = data.projector, data.sinogram
+        result = Reconstructor(A).solve(data, self._prior, _BRIEFLY, kappa=self._kappa, start=start)
         self._start, predicted = start_at(result), A @ result.x
-        weights = np.ones_like(data) if level.weights is None else level.weights
-        misfit = float(np.average((data - predicted) ** 2, weights=weights))
+        weights = np.ones_like(values) if data.weights is None else data.weights
+        misfit = float(np.average((values - predicted) ** 2, weights=weights))
         scale = A.geometry.pitch / geometry.pitch
-        return Attempt(data, weights, predicted, scale, misfit, self._noise)
+        return Attempt(values, weights, predicted, scale, misfit, self._noise)
 
 
-def rough_misfit(level: Level) -> float:
+def rough_misfit(data: ProjectionData) -> float:
     """The sum of squares that such a reconstruction of a small volume leaves."""
-    problem = TotalVariation(level.projector, None)
-    prior = Prior(_SMOOTHING * problem.strong_lam(*level.data), row_spacing=1.0)
-    x = problem.solve(*level.data, prior, _BRIEFLY).x
-    return float(np.sum(level.weighted(problem.project(x) - level.sinogram) ** 2))
+    solver = Reconstructor(data.projector)
+    x = solver.solve(data, TV(_SMOOTHING * solver.strong_lam(data), 1.0), _BRIEFLY).x
+    return float(np.sum(data.weighted(solver.project(x) - data.sinogram) ** 2))

@@ -4,15 +4,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from sr3gpu import _checks
-from sr3gpu._types import Array
-from sr3gpu.backends import to_host
-from sr3gpu.tomo.checking.fit import Fit, excesses, fit_of, rough_fit
-from sr3gpu.tomo.checking.mends import Row, best_mend
-from sr3gpu.tomo.corrections import on_host
-from sr3gpu.tomo.geometry import PlanarGeometry
-from sr3gpu.tomo.projection.projector import Projector
-from sr3gpu.tomo.statistics import filled
+from sr3gpu.tomo.checking.fit import excesses, rough_fit, threshold_ratio
+from sr3gpu.tomo.checking.remedies import Row, best_remedy
 
 _MAIN = 0.67  # of the unexplained residual, that a pattern must be to describe it
 _LOOKS = {
@@ -35,9 +28,9 @@ def diagnose(
     fits: dict[int, dict[str, Any]],
     row_of: Callable[..., Row | None],
     choices: list[str],
-    unit: int = 1,
-    suspects: Sequence[str] = (),
-    ends: Callable[[], list[int]] = list,
+    unit: int,
+    suspects: Sequence[str],
+    ends: Callable[[], list[int]],
 ) -> str | None:
     """From the `figures` of each row's fit. None if all are good.
 
@@ -49,22 +42,22 @@ def diagnose(
         suspects: Causes that cannot be tried.
         ends: Gives two rows near the object's ends, in which a tilt would show.
     """
-    poor = [row for row, fit in fits.items() if fit["badness"] > 1]
-    if not poor:
+    ratios = {row: threshold_ratio(fit) for row, fit in fits.items()}
+    if not (poor := sorted((row for row in fits if ratios[row] > 1), key=lambda row: -ratios[row])):
         return None
-    worst = fits[row := max(poor, key=lambda row: fits[row]["badness"])]
+    worst = fits[row := poor[0]]
     where = f" in {len(poor)} of {len(fits)} rows checked, and worst in row {unit * row}"
     opening = (
         f"the image does not explain the data{where * (len(fits) > 1)}, so it may be wrong. The "
         f"residual is {worst['over_noise']:.1f} times the noise."
     )
-    ranked = ((k, row_of(k)) for k in sorted(poor, key=lambda k: -fits[k]["badness"]))
+    ranked = ((k, row_of(k)) for k in poor)
     index, tried = next((pair for pair in ranked if pair[1]), (row, None))
     if tried:
         others = {k: found for k in ends() if (found := row_of(k))}
-        if mend := best_mend(tried, others, partial(row_of, index), unit):
-            return f"{opening} The likely cause is {mend}"
-        if choices and rough_fit(*tried).badness <= 1:
+        if remedy := best_remedy(tried, others, partial(row_of, index), unit):
+            return f"{opening} The likely cause is {remedy}"
+        if choices and rough_fit(*tried[:3]).max_threshold_ratio <= 1:
             return f"{opening} A trial fits the data, so the likely cause is {' or '.join(choices)}"
     patterns, excess = worst["patterns"], excesses(worst["patterns"], worst["noise"])
     looks = [
@@ -75,26 +68,3 @@ def diagnose(
     reason = ", as no correction that was tried helps" * bool(tried)
     untried = ", ".join([*suspects, *choices * (not tried), _UNTRIED])
     return f"{opening} The cause is unknown{reason}.{''.join(looks[:1])} Look for {untried}"
-
-
-def check_fit(
-    image: Array,
-    sinogram: Array,
-    geometry: PlanarGeometry,
-    weights: Array | None = None,
-    pixel_size: float | None = None,
-) -> Fit:
-    """Compare an image's projections with its data, and give a `FitWarning` if they do not agree.
-
-    Args:
-        image: From `reconstruct`, with the whole object in it.
-    """
-    image = _checks.real_array(image, "image")
-    _checks.finite(image, "image")
-    sinogram, weights = on_host(sinogram, geometry, weights)
-    predicted = to_host(Projector(geometry, tuple(image.shape), pixel_size) @ image)
-    fit = fit_of(filled(sinogram, weights > 0), predicted, weights, geometry.center)
-    row = Row(filled(sinogram, weights > 0), weights, geometry)
-    if message := diagnose({0: fit.figures()}, lambda _: row, ["too large a `lam`"]):
-        _checks.warn(message, FitWarning)
-    return fit

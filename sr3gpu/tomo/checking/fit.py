@@ -9,8 +9,7 @@ import numpy as np
 from array_api_compat import array_namespace
 
 from sr3gpu._types import Array, Scalar
-from sr3gpu.backends import backend_for, on_input_device
-from sr3gpu.backends.devices import fetch
+from sr3gpu.backends import backend_for
 from sr3gpu.backends.records import ViewSums
 from sr3gpu.tomo.alignment.trial import Trial
 from sr3gpu.tomo.corrections.stripes import Profiles, stripe_offsets
@@ -22,14 +21,14 @@ from sr3gpu.tomo.statistics import (
     median,
     median_of_five,
     noise_by_level,
-    size_of,
+    rms,
 )
 
 _PICTURE = 400  # the most views and columns in the picture of a residual
 _ROUGH_COLUMNS = 256
 _LEAST_NOISE = 1e-4  # of the data, as a simulation may have none
 _SPIKE, _ODD_VIEW = 8, 4  # times the usual residual
-_SPELLS = 8  # runs of views, within each of which a slow change stays about the same
+_VIEW_BLOCKS = 8  # runs of views, within each of which a slow change stays about the same
 _AIR = 0.02  # of the rays, that must be in air for it to be judged
 _FINEST_SHIFT = 0.1  # columns; pixels alone make edges seem to move by less
 _BY_PIXELS = 0.3  # of the curvature of a projection, that pixels may be off by
@@ -79,14 +78,18 @@ class Fit:
     residual: np.ndarray = field(repr=False)
 
     @property
-    def badness(self) -> float:
+    def max_threshold_ratio(self) -> float:
         """Above 1, the image does not explain the data."""
-        return max(excesses(self.patterns, self.noise).values())
+        return threshold_ratio(self.figures())
+
+    badness = max_threshold_ratio  # its name in earlier releases
 
     def figures(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name) for name in ("over_noise", "noise", "patterns", "badness")
-        }
+        return {name: getattr(self, name) for name in ("over_noise", "noise", "patterns")}
+
+
+def threshold_ratio(figures: dict[str, Any]) -> float:
+    return max(excesses(figures["patterns"], figures["noise"]).values())
 
 
 def excesses(patterns: dict[str, float], noise: float) -> dict[str, float]:
@@ -107,23 +110,27 @@ class Measures(NamedTuple):
     usual_sizes: Array  # of each view's residual, beyond what pixels explain
     spikes: Array  # each view's sum of their squares
     levels: Array  # the means of a few runs of views, in the data
-    spells: Array  # and in the residual
+    view_block_means: Array  # and in the residual
     steps: Array  # the `Profiles` of the differences between columns
     contrast_of_steps: Array
     picture: Array
 
 
 def measure(
-    data: Array, predicted: Array, weights: Array | None, usual: float = 0, hidden_noise: float = 1
+    data: Array,
+    predicted: Array,
+    weights: Array | None,
+    reference_rms: float = 0,
+    hidden_noise: float = 1,
 ) -> Measures:
     """On the arrays' device, and without waiting for it.
 
-    A row with little in it is held against the `usual` `size_of` the others. Filtered data has
+    A row with little in it is held against the `reference_rms` of the others. Filtered data has
     `hidden_noise` times as much as its neighbouring columns show.
     """
     backend, xp, (views, columns) = backend_for(data), array_namespace(data), data.shape
     valid = xp.ones(data.shape, dtype=bool) if weights is None else weights > 0
-    size = xp.maximum(size_of(data), usual).astype(data.dtype)
+    size = xp.maximum(rms(data), reference_rms).astype(data.dtype)
     size = size + (size == 0)
     data, predicted = data / size, (predicted / size).astype(data.dtype, copy=False)
     levels, deviations = noise_by_level(data, valid)
@@ -142,8 +149,8 @@ def measure(
         variances.sum(axis=0),
         median(sizes, axis=1),
         _spikes(beyond, _SPIKE * xp.maximum(median(sizes) / QUARTILE, deviation)),
-        group_means(data, _SPELLS),
-        group_means(residual, _SPELLS),
+        group_means(data, _VIEW_BLOCKS),
+        group_means(residual, _VIEW_BLOCKS),
         profiles.groups,
         profiles.contrast,
         residual[:: -(-views // _PICTURE), ::step] * size,
@@ -161,8 +168,8 @@ def _spikes(residual: Array, limit: Scalar) -> Array:
     return found
 
 
-def judge(fetched: Sequence[np.ndarray], center: float, is_level: bool = True) -> Fit:
-    """From `Measures` on the host. A row that is not level sweeps over the object's ends, which
+def judge(fetched: Sequence[np.ndarray], center: float, is_circular_orbit: bool = True) -> Fit:
+    """From `Measures` on the host. Off a circular orbit, a row sweeps over the object's ends, which
     would pass for stripes and odd frames."""
     arrays = [*(np.array(each, float) for each in fetched[:-1]), np.array(fetched[-1])]
     m = Measures(*arrays)
@@ -175,23 +182,10 @@ def judge(fetched: Sequence[np.ndarray], center: float, is_level: bool = True) -
     energies = _outlier_energies(m, sums, noise) | _slow_energies(m, noise, center)
     energies |= _shift_energies(sums, columns, noise)
     energies["all"] = sums.squares_beyond.mean() / columns - noise
-    energies |= {} if is_level else dict.fromkeys(["stripe", "frames", "flicker"], 0.0)
+    energies |= {} if is_circular_orbit else dict.fromkeys(["stripe", "frames", "flicker"], 0.0)
     patterns = {name: math.sqrt(max(energies.get(name, 0), 0)) for name in LIMITS}
     over_noise = math.sqrt(float(misfit) / float(noise))
     return Fit(over_noise, math.sqrt(noise), patterns, by_view, by_column, m.picture)
-
-
-@on_input_device
-def fit_of(
-    data: Array,
-    predicted: Array,
-    weights: Array | None,
-    center: float,
-    usual: float = 0,
-    hidden_noise: float = 1,
-    is_level: bool = True,
-) -> Fit:
-    return judge(fetch(*measure(data, predicted, weights, usual, hidden_noise)), center, is_level)
 
 
 def row_of_a_cone(data: Array, predicted: Array, row: int) -> Array:
@@ -207,7 +201,7 @@ def _outlier_energies(m: Measures, sums: ViewSums, noise: float) -> dict[str, fl
     from scipy.ndimage import median_filter
 
     views, columns = len(m.spikes), len(m.column_squares)
-    around = median_filter(m.usual_sizes, 2 * (views // _SPELLS) + 5, mode="mirror")
+    around = median_filter(m.usual_sizes, 2 * (views // _VIEW_BLOCKS) + 5, mode="mirror")
     is_odd = m.usual_sizes > _ODD_VIEW * np.maximum(around, math.sqrt(noise) / 2)
     return {
         "frames": sums.squares_beyond[is_odd].sum() / views / columns,
@@ -217,9 +211,12 @@ def _outlier_energies(m: Measures, sums: ViewSums, noise: float) -> dict[str, fl
 
 
 def _slow_energies(m: Measures, noise: float, center: float) -> dict[str, float]:
-    steady, by_chance = median(m.spells, axis=0), len(m.spells) * noise / len(m.spikes)
+    steady, by_chance = (
+        median(m.view_block_means, axis=0),
+        len(m.view_block_means) * noise / len(m.spikes),
+    )
     # No object makes a ray brighter than the open beam, but a flat that does not match may.
-    in_air = (changes := (m.spells - steady) ** 2)[m.levels < 0]
+    in_air = (changes := (m.view_block_means - steady) ** 2)[m.levels < 0]
     by_flats = 0
     if in_air.size > _AIR * m.levels.size:
         by_flats = min(in_air.mean(), np.mean(m.levels[m.levels < 0] ** 2))
@@ -264,18 +261,14 @@ def rough_fit(
     data: np.ndarray,
     weights: np.ndarray | None,
     geometry: PlanarGeometry,
-    usual: float = 0,
+    reference_rms: float = 0,
     hidden_noise: float = 1,
 ) -> Fit:
     """That of a quick TV image, at a lower resolution."""
     weights = np.ones_like(data) if weights is None else weights
     attempt = Trial(data, weights, geometry, _ROUGH_COLUMNS)(geometry)
     center = (geometry.center + 0.5) / attempt.scale - 0.5
-    return fit_of(
-        attempt.data,
-        attempt.predicted,
-        attempt.weights,
-        center,
-        usual,
-        max(hidden_noise / attempt.scale**2, 1),
+    noise = max(hidden_noise / attempt.scale**2, 1)
+    return judge(
+        measure(attempt.data, attempt.predicted, attempt.weights, reference_rms, noise), center
     )

@@ -1,7 +1,4 @@
-"""Wrong set-ups that an image can fit well, so that the check of the fit would miss them."""
-
-import contextlib
-import math
+"""A wrong axis, which an image can fit well, so that the check of the fit would miss it."""
 
 import numpy as np
 
@@ -9,42 +6,21 @@ from sr3gpu import _checks
 from sr3gpu.tomo.geometry import is_full_turn
 from sr3gpu.tomo.io import Scan
 
-_MOST_SMEAR = 1  # rows that a ray may climb between the axis and the edge of the field
 _VIEWS, _BLOCKS = 5, 16  # that are looked at, and along each side of them
 _OCCUPIED = 0.05  # of the thickest block
 
 
-def warn_of_the_setup(scan: Scan, rows: range | None) -> None:
-    """`rows` are those that are each solved as a slice, if any are."""
-    if rows:
-        _warn_of_a_cone(scan, rows)
-    with contextlib.suppress(ValueError):  # a damaged row is reported when its turn comes
-        _warn_of_a_side_mount(scan)
-
-
-def _warn_of_a_cone(scan: Scan, rows: range) -> None:
-    if scan.laminography:
-        _checks.warn(
-            f"the axis leans by {scan.laminography:g}°, but each row is solved as a slice, which "
-            "is wrong: drop `cone='off'`"
-        )
-    elif (smear := scan.smear(rows)) > _MOST_SMEAR:
-        angle = scan.cone_angle(rows)
-        _checks.warn(
-            f"rows {rows.start}:{rows.stop} reach a cone angle of {math.degrees(angle):.1f}°, but "
-            f"each is solved as a flat fan, which blurs the edge of the field over {2 * smear:.0f} "
-            "rows: choose `rows` near the middle of the detector, or drop `cone='off'`"
-        )
-
-
-def _warn_of_a_side_mount(scan: Scan) -> None:
+def warn_of_a_side_mount(scan: Scan) -> None:
     """An object is held along the axis. In half-acquisition it leaves by one side too."""
     views, height, width = scan.shape
     if min(height, width) < _BLOCKS or is_full_turn(scan.geometry().angles):
         return
     rows = slice(None, None, (height - 1) // (_BLOCKS - 1))
     some = slice(None, None, -(-views // _VIEWS))
-    parts = np.array_split(scan.read(rows, some)[0], _BLOCKS, axis=2)
+    try:
+        parts = np.array_split(scan.read(rows, some)[0], _BLOCKS, axis=2)
+    except ValueError:  # a damaged row is reported when its turn comes
+        return
     blocks = np.stack([np.median(part, axis=2) for part in parts], axis=2)
     blocks -= np.percentile(blocks, 10, axis=(1, 2), keepdims=True)
     occupied = np.median(blocks, axis=0) > _OCCUPIED * blocks.max()

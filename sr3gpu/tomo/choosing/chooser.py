@@ -1,58 +1,31 @@
-"""The one choice of λ, bounds and priors, for arrays and for files."""
+"""The one choice of λ, bounds and prior, for arrays and for files."""
 
-import math
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from sr3gpu import _checks
-from sr3gpu.backends import to_host
 from sr3gpu.solvers.stages import WarmStart
-from sr3gpu.tomo import representative
+from sr3gpu.tomo.choosing.held_out import HeldOut, Search, Trial, validation_step_length
 from sr3gpu.tomo.choosing.lam import LamCurve, choose_lam, hides_approximation, nonnegativity_helps
-from sr3gpu.tomo.choosing.priors import Support, choose_prior
-from sr3gpu.tomo.geometry import Grid, VectorGeometry
-from sr3gpu.tomo.tv.levels import Level
-from sr3gpu.tomo.tv.problem import COLD, Prior
+from sr3gpu.tomo.choosing.trial_data import TrialData
+from sr3gpu.tomo.priors import REFINEMENTS, TV, Prior, options_for
+from sr3gpu.tomo.reconstructor import COLD, Reconstructor
 
 RULES, ACROSS_SLICES, EDGES = ("auto", "pareto"), ("auto", "on", "off"), ("auto", "sharp", "plain")
 METHODS = ("sr3", "admm", "fbp")
 NONNEGATIVE = (0, None)
-
-
-class Options(NamedTuple):
-    """What a user asks for."""
-
-    lam: float | str
-    across_slices: str
-    edges: str
-    row_spacing: float  # the distance between slices, in pixels
-    bounds: tuple[Any, Any] | None
-    may_bound: bool = False  # whether x ≥ 0 may be added
+# Differences across slices add to the variation, so λ falls: by about this much on most objects.
+_USUAL_FALL, _LOG_GRID = 1.5, range(-2, 2)
+_LEAST_STEP = 0.6  # the `validation_step_length` above which they are used
 
 
 class Choice(NamedTuple):
     prior: Prior
     bounds: tuple[Any, Any] | None
     curve: LamCurve | None  # behind the λ for one slice by itself
-    support: Support
+    step_lengths: dict[str, float]  # for each option that held-out views decided
     start: WarmStart  # what the trials leave, if they were all on one slice
-    is_approximate: bool  # whether the projector may be, in a solve that is to end within 1%
-
-
-class Sample(Protocol):
-    """The part of a scan that trials are run on."""
-
-    slices: int  # in the whole
-    crosses_slices: bool
-
-    @property
-    def typical(self) -> list[Level]:
-        """Up to three representative slices, with the most typical first. If rays cross slices,
-        it is one thin volume."""
-
-    def neighbours(self) -> Level:
-        """A few consecutive slices around that one."""
+    use_fourier_projector: bool  # in a solve that is to end within 1%
 
 
 def checked_lam(lam: float | str | None) -> float | str:
@@ -74,105 +47,118 @@ def check_priors(across_slices: str, edges: str, method: str) -> None:
 
 
 def choose(
-    sample: Sample,
-    options: Options,
+    data: TrialData,
+    rule: float | str,
+    options: Mapping[str, Any],
+    bounds: tuple[Any, Any] | None,
+    may_bound: bool = False,
     say: Callable[[str], None] = lambda message: None,
-    can_join: Callable[[float], bool] = lambda lam: True,
 ) -> Choice:
-    """First λ for a slice by itself, then x ≥ 0, and then the priors under those bounds.
+    """First λ for a slice by itself, then x ≥ 0 if it `may_bound`, and then the prior.
 
-    `can_join` says whether memory allows slices to be solved together, at such a λ.
+    `options` has what the user asks of each of the `options_for` a prior.
     """
-    rule, across, edges, row_spacing, bounds, may_bound = options
-    joined = None
-    if sample.crosses_slices:  # they are solved together anyway, so λ is chosen in 3-D at once
-        joined, across = None if across == "off" else row_spacing, "off"
-    # Held-out views decide on a prior only if they choose λ too.
-    if sample.slices == 1 or (across == "auto" and rule != "auto"):
-        across = "off"
-    if edges == "auto" and rule != "auto":
-        edges = "plain"
+    typical, defaults = data.typical[0], options_for(None)
+    asked = {name: options.get(name, "auto") for name in defaults}
+    z_spacing = None
+    if typical.projector.geometry.crosses_slices:  # they are solved together, so λ is chosen in 3-D
+        z_spacing = None if asked["across_slices"] == "off" else data.z_spacing
+    if z_spacing or data.slices == 1:
+        asked["across_slices"] = "off"
+    if rule != "auto":  # held-out views decide on a prior only if they choose λ too
+        asked |= {name: off for name, off in defaults.items() if asked[name] == "auto"}
 
-    curve, start, support = None, COLD, Support()
+    curve, start, step_lengths = None, COLD, dict[str, float]()
     if isinstance(rule, str):
-        curve, start = _median_lam(sample.typical, rule, bounds, joined)
-        if may_bound and nonnegativity_helps(sample.typical[0], curve):
+        curve, start = _median_lam(data, rule, bounds, z_spacing)
+        if may_bound and nonnegativity_helps(typical, curve):
             bounds = NONNEGATIVE
         how = "cross-validation" if rule == "auto" else "the Pareto corner"
         say(f"λ = {curve.lam:.3g}{', with x ≥ 0' * (bounds is NONNEGATIVE)} (by {how}).")
     lam = curve.lam if curve else float(rule)
-    if across != "off" and not can_join(lam):
-        across = "off"
+    if asked["across_slices"] != "off" and (shortage := _shortage(data, lam)):
+        if asked["across_slices"] == "on":
+            raise MemoryError(f"{shortage}: use `bin`, or `across_slices='off'`")
+        say(f"Slices are solved one by one, as {shortage}.")
+        asked["across_slices"] = "off"
 
-    def trial() -> tuple[Level, WarmStart]:
-        return (sample.typical[0], start) if across == "off" else (sample.neighbours(), COLD)
-
-    prior = Prior(lam, joined if across == "off" else row_spacing, edges == "sharp")
-    if curve:
-        prior, support = choose_prior(curve, across, edges, row_spacing, bounds, trial)
-    _announce(prior, support, say)
+    is_joined = asked["across_slices"] != "off"
+    if curve and rule == "auto" and (is_joined or "auto" in asked.values()):
+        held_out = HeldOut(data.neighbours() if is_joined else typical, bounds)
+        first = COLD if is_joined else held_out.start_for_training(start)
+        prior, step_lengths = _by_trials(held_out, first, curve, asked, data.z_spacing)
+    else:
+        fall = _USUAL_FALL if curve else 1  # as a given λ is the weight in the objective
+        prior = pilot = TV(lam / fall, data.z_spacing) if is_joined else TV(lam, z_spacing)
+        for kind in (kind for kind in REFINEMENTS if asked[kind.option] == kind.on):
+            prior = kind.after(pilot) if curve else kind(lam, pilot.z_spacing)
+    _announce(prior, step_lengths, say)
     if prior.lam != lam:
         say(f"That makes λ = {prior.lam:.3g}.")
-    is_approximate = rule == "auto" or hides_approximation(sample.typical[0], lam)
-    return Choice(prior, bounds, curve, support, start, is_approximate)
+    use_fourier_projector = rule == "auto" or hides_approximation(typical, lam)
+    return Choice(prior, bounds, curve, step_lengths, start, use_fourier_projector)
 
 
 def _median_lam(
-    slices: list[Level], rule: str, bounds: tuple[Any, Any] | None, row_spacing: float | None
+    data: TrialData, rule: str, bounds: tuple[Any, Any] | None, z_spacing: float | None
 ) -> tuple[LamCurve, WarmStart]:
-    if len(slices) == 1:
-        return choose_lam(slices[0], rule, bounds, row_spacing)
-    curves = [choose_lam(level, rule, bounds)[0] for level in slices]
+    if len(data.typical) == 1:
+        return choose_lam(data.typical[0], rule, bounds, z_spacing)
+    curves = [choose_lam(each, rule, bounds)[0] for each in data.typical]
     return sorted(curves, key=lambda curve: curve.lam)[len(curves) // 2], COLD
 
 
-def _announce(prior: Prior, support: Support, say: Callable[[str], None]) -> None:
-    for option, name, is_used in [
-        ("across_slices", "TV across slices", prior.row_spacing is not None),
-        ("edges", "Sharpening of edges", prior.is_sharp),
-    ]:
-        if option in support:
+def _shortage(data: TrialData, lam: float) -> str | None:
+    """Of memory, if it keeps slices from being solved together at such a λ."""
+    if data.capacity >= data.slices:
+        return None
+    strength = Reconstructor(data.typical[0].projector).strength(data.typical[0], lam)
+    return data.shortage(TV(lam, data.z_spacing).halo(strength))
+
+
+def _by_trials(
+    held_out: HeldOut, start: WarmStart, curve: LamCurve, asked: dict[str, str], z_spacing: float
+) -> tuple[Prior, dict[str, float]]:
+    """Each candidate is compared with the best so far."""
+    slice_lam, step_lengths = curve.lam / curve.increase, {}
+
+    def wins(option: str, old: Trial, new: Trial, least: float) -> bool:
+        step_lengths[option] = validation_step_length(old.misfit, new.misfit)
+        return step_lengths[option] > least
+
+    def joined(start: WarmStart) -> Trial:
+        first = TV(slice_lam / _USUAL_FALL, z_spacing)
+        search = Search(held_out, first, _USUAL_FALL, start, is_for_a_slice=False)
+        search.error(0)
+        lam = search.lam(search.descend(_LOG_GRID))
+        return search.best._replace(prior=TV(lam, z_spacing))
+
+    if asked["across_slices"] == "on":
+        pilot = joined(start)
+    else:
+        pilot = held_out.trial(TV(slice_lam, curve.z_spacing), start)
+    if asked["across_slices"] == "auto":
+        other = joined(pilot.solution)
+        pilot = other if wins("across_slices", pilot, other, _LEAST_STEP) else pilot
+
+    plain = TV(min(pilot.prior.lam * curve.increase, curve.lam), pilot.prior.z_spacing)
+    best = pilot
+    prior: Prior = plain
+    for kind in (kind for kind in REFINEMENTS if asked[kind.option] != kind.off):
+        if asked[kind.option] == kind.on:
+            return kind.after(plain).fixed(lambda: pilot.solution.x), step_lengths
+        trial = held_out.trial(kind.after(pilot.prior), pilot.solution)
+        if wins(kind.option, best, trial, kind.least_step):
+            best, prior = trial, kind.after(plain).fixed(lambda: pilot.solution.x)
+    return prior, step_lengths
+
+
+def _announce(prior: Prior, step_lengths: dict[str, float], say: Callable[[str], None]) -> None:
+    labels = {"across_slices": "TV across slices"} | {k.option: k.label for k in REFINEMENTS}
+    for option, value in options_for(prior).items():
+        is_used = value != options_for(None)[option]
+        if option in step_lengths:
             verdict = "on, as it predicts" if is_used else "off, as it does not predict"
-            say(f"{name} is {verdict} held-out views better.")
+            say(f"{labels[option]} is {verdict} held-out views better.")
         elif is_used:
-            say(f"{name} is on.")
-
-
-class ArraySample:
-    """The `Sample` of a sinogram or a stack in memory."""
-
-    def __init__(self, whole: Level) -> None:
-        self._whole, self.slices = whole, math.prod(whole.projector.in_shape[:-2])
-        self.crosses_slices = whole.projector.geometry.crosses_slices
-
-    @cached_property
-    def typical(self) -> list[Level]:
-        whole, geometry = self._whole, self._whole.projector.geometry
-        if isinstance(geometry, VectorGeometry):
-            grid = whole.projector.grid
-            return [whole.around(trial_slices(geometry, grid, self._scores, range(self.slices)))]
-        return [whole] if whole.sinogram.ndim == 2 else list(map(whole.slices, self._indices))
-
-    def neighbours(self) -> Level:
-        return self._whole.slices(representative.around(self._indices[0], range(self.slices)))
-
-    @cached_property
-    def _indices(self) -> list[int]:
-        return representative.typical_rows(self._scores)
-
-    @cached_property
-    def _scores(self) -> dict[int, float]:
-        stack = self._whole.sinogram
-        views, rows = representative.probes(stack.shape[0], range(stack.shape[1]))
-        scores = representative.structure(to_host(stack[views, :: rows.step, :]))
-        return dict(zip(rows, scores, strict=True))
-
-
-def trial_slices(
-    geometry: VectorGeometry, grid: Grid, scores: dict[int, float], slices: range
-) -> range:
-    """A few of those slices, given the `structure` of some rows. They have the object in them,
-    and are as near the source's level as may be, where rays cross the fewest others."""
-    row = representative.nearest(scores, geometry.level_row())
-    seen = geometry.slices_for(range(row, row + 1), grid)
-    return representative.around((seen.start + seen.stop) // 2, slices)
+            say(f"{labels[option]} is on.")

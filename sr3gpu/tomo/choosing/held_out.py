@@ -1,7 +1,6 @@
 """How well an image made from most of the views predicts the others."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,10 +11,12 @@ from sr3gpu.backends import backend_for
 from sr3gpu.operators.linear import Reused
 from sr3gpu.regularizers import L2, L21
 from sr3gpu.solvers.driver import Driver
+from sr3gpu.solvers.log_grid import LogGrid
 from sr3gpu.solvers.result import Solution
 from sr3gpu.solvers.stages import WarmStart
-from sr3gpu.tomo.tv.levels import Level
-from sr3gpu.tomo.tv.problem import COLD, Prior, TotalVariation, start_at
+from sr3gpu.tomo.priors.base import Prior, Refinement
+from sr3gpu.tomo.projection.data import ProjectionData
+from sr3gpu.tomo.reconstructor import COLD, Reconstructor, start_at
 
 _EVERY = 5  # one view in this many is held out
 _GROWTH = 0.75  # λ grows as the root of the views against noise, and in proportion against bias
@@ -26,7 +27,7 @@ _BLUR_POWER = 4  # along the axis: twice that of two boxes, for the same reason
 # A trial must settle well within the image's own error, which grows as the views get sparser.
 _SETTLED, _ROUGHEST = 4e-3, 2e-2
 _FIRST_STEPS, _LATER_STEPS = 30, 5  # at most; a warm start has little way to go
-_FLAT = 1e-4  # a relative fall in the held-out error that is not worth another trial
+_STEPS_FOR_A_PRIOR = 10  # at most, from the solution for another
 
 
 class Score(NamedTuple):
@@ -48,80 +49,103 @@ class Score(NamedTuple):
     variation: float
 
 
-class Split:
-    """A scan's views, as those that are fitted and the others.
+class Trial(NamedTuple):
+    prior: Prior
+    solution: WarmStart
+    score: Score
+    misfit: Array  # of the held-out views, weighted and ramp-filtered, over their size
 
-    Attributes:
-        count: Of the views that are held out.
-        share: Of a λ for all views, that suits those which are `seen`.
-        driver: For a trial from a cold start.
-    """
 
-    def __init__(self, level: Level) -> None:
-        A = (level := level.approximate()).projector
+class HeldOut:
+    """Solves on the training views, and scores the image on the validation views, of which there
+    are `count`."""
+
+    def __init__(self, data: ProjectionData, bounds: tuple[Any, Any] | None) -> None:
+        A = (data := data.with_fourier_projector()).projector
         ranks = np.argsort(np.argsort(A.geometry.angles, kind="stable"))
-        self._is_seen = seen = ranks % _EVERY != _EVERY // 2
-        unseen = ranks[~seen]
-        self.count, self.share = len(unseen), float(np.mean(seen)) ** _GROWTH
-        self.seen = level.views(np.flatnonzero(seen))
-        self.score = _Scorer(level.views(np.argsort(ranks)[np.r_[unseen, unseen - 1]]))
-        tol = min(_SETTLED * math.sqrt(max(max(A.in_shape[-2:]) / len(ranks), 1)), _ROUGHEST)
-        self.driver = Driver("lam", tol, _FIRST_STEPS, warns=False, by_distance=True)
+        self._is_training = is_training = ranks % _EVERY != _EVERY // 2
+        validation = ranks[~is_training]
+        self.count, self._lam_ratio = len(validation), float(np.mean(is_training)) ** _GROWTH
+        self._train = data.views(np.flatnonzero(is_training))
+        self._validate = _Scorer(data.views(np.argsort(ranks)[np.r_[validation, validation - 1]]))
+        self._solver = Reconstructor(self._train.projector, bounds)
+        self._tol = min(_SETTLED * math.sqrt(max(max(A.in_shape[-2:]) / len(ranks), 1)), _ROUGHEST)
+
+    def trial(self, prior: Prior, start: WarmStart = COLD, steps: int | None = None) -> Trial:
+        """The prior's λ is for all the views. A `Refinement` starts from its pilot's solution."""
+        steps = _FIRST_STEPS if start.x is None else steps or _STEPS_FOR_A_PRIOR
+        driver = Driver("lam", self._tol, steps, warns=False, by_distance=True)
+        if isinstance(scaled := prior.scaled(self._lam_ratio), Refinement):
+            result = self._solver.refine(self._train, scaled, driver, start)
+        else:
+            result = self._solver.solve(self._train, scaled, driver, start=start)
+        return Trial(prior, start_at(result), *self._validate(result))
 
     def start_for_all_views(self, start: WarmStart) -> WarmStart:
         """The held-out views have no dual variable yet."""
         if start.p is None:
             return start
-        p = _views(start.p, np.maximum(np.cumsum(self._is_seen) - 1, 0))
-        return WarmStart(
-            start.x, p=p * backend_for(p).from_host(self._is_seen.reshape(-1, *[1] * (p.ndim - 1)))
-        )
+        backend, nearest = backend_for(start.p), np.maximum(np.cumsum(self._is_training) - 1, 0)
+        p = backend.xp.take(start.p, backend.indices(nearest), axis=0)
+        mask = backend.from_host(self._is_training.reshape(-1, *[1] * (p.ndim - 1)))
+        return WarmStart(start.x, p=p * mask)
 
-    def start_for_seen_views(self, start: WarmStart) -> WarmStart:
+    def start_for_training(self, start: WarmStart) -> WarmStart:
         if start.p is None:
             return start
-        return WarmStart(start.x, p=_views(start.p, np.flatnonzero(self._is_seen)))
+        backend, views = backend_for(start.p), np.flatnonzero(self._is_training)
+        return WarmStart(start.x, p=backend.xp.take(start.p, backend.indices(views), axis=0))
 
 
-def _views(data: Array, numbers: np.ndarray) -> Array:
-    backend = backend_for(data)
-    return backend.xp.take(data, backend.xp.asarray(numbers, device=backend.device), axis=0)
+class Search(LogGrid):
+    """Trials of a prior at one λ after another, each from the `best` so far.
 
+    The search for a slice's λ takes long strides. Its dual variable follows λ, though only in part,
+    as much of it is noise that no λ would fit.
+    """
 
-class HeldOut:
-    """Scores one λ after another, each from the best image so far."""
+    best: Trial
 
     def __init__(
-        self, level: Level, bounds: tuple[Any, Any] | None, row_spacing: float | None = None
+        self, held_out: HeldOut, first: Prior, ratio: float, start: WarmStart, is_for_a_slice: bool
     ) -> None:
-        self.split = split = Split(level)
-        self.row_spacing = row_spacing
-        self._problem, self._driver = TotalVariation(split.seen.projector, bounds), split.driver
-        self._least_error, self._best_lam, self._best = math.inf, 1.0, COLD
+        super().__init__(first.lam, ratio)
+        self._prior = first
+        self._held_out, self._start, self._is_for_a_slice = held_out, start, is_for_a_slice
+        self.scores: dict[int, Score] = {}
 
-    def __call__(self, lam: float) -> Score:
-        split, start = self.split, self._start(lam)
-        prior = Prior(split.share * lam, self.row_spacing)
-        result = self._problem.solve(*split.seen.data, prior, self._driver, start=start)
-        self._driver = replace(self._driver, max_iter=_LATER_STEPS)
-        score = split.score(result)
-        if score.error < self._least_error:
-            self._least_error, self._best_lam, self._best = score.error, lam, start_at(result)
-        return score
+    def start_for(self, lam: float) -> WarmStart:
+        start = self.best.solution if self.errors else self._start
+        if start.p is None or not self._is_for_a_slice:
+            return start
+        return WarmStart(start.x, p=math.sqrt(lam / self.best.prior.lam) * start.p)
 
-    def start_for_all_views(self, lam: float) -> WarmStart:
-        return self.split.start_for_all_views(self._start(lam))
+    def trial(self, index: int) -> float:
+        lam, steps = self.lam(index), _LATER_STEPS if self._is_for_a_slice else None
+        trial = self._held_out.trial(replace(self._prior, lam=lam), self.start_for(lam), steps)
+        self.scores[index], error = trial.score, trial.score.error
+        if not self._is_for_a_slice:
+            error = float(backend_for(trial.misfit).norm(trial.misfit)) ** 2
+        if error < min(self.errors.values(), default=math.inf) or not self.errors:
+            self.best = trial
+        return error
 
-    def _start(self, lam: float) -> WarmStart:
-        """The dual variable follows λ only in part, as much of it is noise that no λ would fit."""
-        x, p = self._best.x, self._best.p
-        return WarmStart(x, p=None if p is None else math.sqrt(lam / self._best_lam) * p)
+
+def validation_step_length(old: Array, new: Array) -> float:
+    """How far to go from one image towards another for the least misfit, less a standard error.
+
+    ½ is a tie. Unlike the fall in the misfit, this does not depend on how much of that is noise.
+    """
+    backend, change = backend_for(old), new - old
+    sums = backend.dot(old, change), backend.norm(new * change), backend.dot(change, change)
+    against, doubt, length = backend.read(*sums)
+    return (-against - doubt) / (length or 1)
 
 
 class _Scorer:
     """Compares an image with the held-out views, which are followed by a neighbour of each."""
 
-    def __init__(self, views: Level) -> None:
+    def __init__(self, views: ProjectionData) -> None:
         self._views, self._backend, A = views, backend_for(views.sinogram), views.projector
         self._A, self._half, backend = Reused(A), A.out_shape[0] // 2, self._backend
         detectors, weights = A.geometry.detectors, views.weights
@@ -140,15 +164,9 @@ class _Scorer:
             misfit = self._cosines(xp.moveaxis(misfit, 1, -1)) / self._backend.from_host(blur)
         return xp.sum(misfit * misfit)
 
-    def misfit(self, x: Array) -> Array:
-        """Of the held-out views, weighted and ramp-filtered, over their size."""
-        return self._filtered(self._misfits(x))[0] / self._size
-
-    def _misfits(self, x: Array) -> Array:
-        return self._views.weighted(self._A @ x - self._views.sinogram)
-
-    def __call__(self, result: Solution) -> Score:
-        xp, misfits = self._backend.xp, self._misfits(result.x)
+    def __call__(self, result: Solution) -> tuple[Score, Array]:
+        xp = self._backend.xp
+        misfits = self._views.weighted(self._A @ result.x - self._views.sinogram)
         misfit, beside = self._filtered(misfits)
         # Uneven weights inflate one or the other, by a few bright rays or by λ's own misfit.
         products = [self._weight * xp.sum(misfit * beside)]
@@ -166,7 +184,8 @@ class _Scorer:
         bias, contrast = np.divide(
             [math.sqrt(shared * energy), self._weight * energy], variation or 1
         )
-        return Score(math.sqrt(error) / self._size, math.sqrt(plain), bias, contrast, variation)
+        score = Score(math.sqrt(error) / self._size, math.sqrt(plain), bias, contrast, variation)
+        return score, misfit / self._size
 
     def _filtered(self, views: Array) -> tuple[Array, Array]:
         found = self._gains * self._cosines(views)
@@ -179,15 +198,3 @@ class _Scorer:
         turns = np.exp(0.5j * np.pi * k / n) / np.sqrt(2 * n * (1 + (k == 0)))
         cos, sin = map(self._backend.from_host, (turns.real, turns.imag))
         return xp.real(spectrum) * cos + xp.imag(spectrum) * sin
-
-
-def lowest(error: Callable[[int], float], rungs: range) -> float:
-    """Where `error` is least: the vertex of a parabola, after a walk downhill from 0."""
-    rung, step = 0, 1 if error(1) < error(0) else -1
-    while rung + step in rungs and error(rung + step) < (1 - _FLAT) * error(rung):
-        rung += step
-    if rung in (rungs[0], rungs[-1]):
-        return rung
-    below, middle, above = (error(rung + k) for k in (-1, 0, 1))
-    bend = below - 2 * middle + above
-    return rung + (min(max((below - above) / (2 * bend), -1), 1) if bend > 0 else 0)

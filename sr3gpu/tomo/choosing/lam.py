@@ -13,11 +13,12 @@ from sr3gpu.regularizers import L21
 from sr3gpu.solvers.driver import Driver
 from sr3gpu.solvers.result import LamCurve as AnyLamCurve
 from sr3gpu.solvers.stages import WarmStart
-from sr3gpu.tomo.choosing.held_out import HeldOut, Score, lowest
+from sr3gpu.tomo.choosing.held_out import HeldOut, Score, Search
+from sr3gpu.tomo.priors import TV
+from sr3gpu.tomo.projection.data import ProjectionData, uniform_bounds
 from sr3gpu.tomo.projection.projector import Projector
-from sr3gpu.tomo.statistics import spread
-from sr3gpu.tomo.tv.levels import Level, uniform_bounds
-from sr3gpu.tomo.tv.problem import COLD, Prior, TotalVariation
+from sr3gpu.tomo.reconstructor import COLD, Reconstructor
+from sr3gpu.tomo.statistics import mad_sigma
 
 _RATIO = 2.0  # between one trial λ and the next
 _MOST_TRIALS = 14
@@ -49,28 +50,29 @@ class LamCurve(AnyLamCurve):
 
     variations: np.ndarray
     increase: float = field(default=1.0, repr=False)  # of `lam` over what held-out views would have
-    row_spacing: float | None = field(default=None, repr=False)  # as in the trials' `Prior`
+    z_spacing: float | None = field(default=None, repr=False)  # as in the trials' `Prior`
 
 
 def choose_lam(
-    level: Level, rule: str, bounds: tuple[Any, Any] | None, row_spacing: float | None = None
+    data: ProjectionData, rule: str, bounds: tuple[Any, Any] | None, z_spacing: float | None = None
 ) -> tuple[LamCurve, WarmStart]:
     """The choice, and what its trials leave for the solve to start from."""
-    if len(level.projector.geometry.angles) < 3:
+    if len(data.projector.geometry.angles) < 3:
         raise ValueError("lam cannot be chosen from fewer than 3 views: give it")
     if rule == "pareto":
-        return _pareto_corner(level, bounds, row_spacing), COLD
-    held_out = HeldOut(level, bounds, row_spacing)
-    curve = _cross_validate(level, held_out)
-    return curve, held_out.start_for_all_views(curve.lam)
+        return _pareto_corner(data, bounds, z_spacing), COLD
+    held_out = HeldOut(data, bounds)
+    search = Search(held_out, TV(_against_noise(data) or 1.0, z_spacing), _RATIO, COLD, True)
+    curve = _cross_validate(search, held_out.count, data.projector)
+    return curve, held_out.start_for_all_views(search.start_for(curve.lam))
 
 
-def nonnegativity_helps(level: Level, curve: LamCurve) -> bool:
+def nonnegativity_helps(data: ProjectionData, curve: LamCurve) -> bool:
     """Whether x ≥ 0 predicts the held-out views as well. Phase fringes can prevent it."""
-    coarse, fine = _coarse(level), level.no_wider_than(_SHOWS_FRINGES)
+    coarse, fine = _coarse(data), data.no_wider_than(_SHOWS_FRINGES)
     for trial in [coarse] + [fine] * (fine.sinogram.shape[-1] > coarse.sinogram.shape[-1]):
         free, bounded = (
-            HeldOut(trial, bounds, curve.row_spacing)(curve.lam).misfit
+            HeldOut(trial, bounds).trial(TV(curve.lam, curve.z_spacing)).score.misfit
             for bounds in (None, (0, None))
         )
         if abs(bounded - free) > _A_TIE * free:
@@ -78,38 +80,25 @@ def nonnegativity_helps(level: Level, curve: LamCurve) -> bool:
     return bounded <= free
 
 
-def _cross_validate(level: Level, held_out: HeldOut) -> LamCurve:
-    """The λ that best predicts held-out views, on the full grid: a coarser one sees less noise.
+def _cross_validate(search: Search, count: int, A: Projector) -> LamCurve:
+    """The λ that best predicts that many held-out views, starting from a guess from the noise.
 
-    Trials stand on the rungs of a ladder, whose rung 0 is a guess from the noise.
+    The trials are on the full grid, as a coarser one sees less noise.
     """
-    A = level.projector
-    guess, scores = _against_noise(level) or 1.0, dict[int, Score]()
-
-    def score(rung: int) -> Score:
-        if rung not in scores:
-            scores[rung] = held_out(guess * _RATIO**rung)
-        return scores[rung]
-
-    count = held_out.split.count
     farthest = min(count, _MOST_TRIALS)  # a few views may be badly placed
-    best = lowest(lambda rung: score(rung).error, range(-farthest, farthest + 1))
-    tried = sorted(scores)
-    columns = zip(*(scores[rung] for rung in tried), strict=True)
+    best, tried = search.descend(range(-farthest, farthest + 1)), sorted(search.scores)
+    columns = zip(*(search.scores[index] for index in tried), strict=True)
     at_best = Score(*(float(np.interp(best, tried, column)) for column in columns))
-    raised = best + math.log(_increase_against_bias(at_best, guess * _RATIO**best, A), _RATIO)
+    raised = best + math.log(_increase_against_bias(at_best, search.lam(best), A), _RATIO)
     raised += math.log(_FOR_A_CONE, _RATIO) * A.geometry.crosses_slices
     trust = count**3 / (count**3 + _PERSUASIVE**3)
     best, unraised = trust * min(raised, farthest), trust * best
     if best > tried[-1]:
-        score(math.ceil(best))  # so that the curve spans the choice
-
-    rungs = np.array(sorted(scores))
-    errors, variations = np.array([(scores[k].error, scores[k].variation) for k in rungs]).T
-    lam, increase = guess * _RATIO**best, _RATIO ** (best - unraised)
-    return LamCurve(
-        "auto", lam, guess * _RATIO**rungs, errors, variations, increase, held_out.row_spacing
-    )
+        search.error(math.ceil(best))  # so that the curve spans the choice
+    indices, lams, errors = search.curve()
+    variations = np.array([search.scores[index].variation for index in indices])
+    rest = _RATIO ** (best - unraised), search.best.prior.z_spacing
+    return LamCurve("auto", search.lam(best), lams, errors, variations, *rest)
 
 
 def _increase_against_bias(score: Score, lam: float, A: Projector) -> float:
@@ -129,16 +118,16 @@ def _increase_against_bias(score: Score, lam: float, A: Projector) -> float:
     return float(min(increase, max(by_pixels, _AGAINST_FLAWS)))
 
 
-def hides_approximation(level: Level, lam: float) -> bool:
-    """Whether λ is strong enough for an `approximate` projector. Its error is a few percent of the
+def hides_approximation(data: ProjectionData, lam: float) -> bool:
+    """Whether λ is strong enough for the Fourier-slice projector. Its error is a few percent of the
     noise that the image keeps, and moves the minimiser by about 0.5% at the least such λ."""
-    has_one = not (level.projector.geometry.crosses_slices or is_cupy_array(level.sinogram))
-    return has_one and lam >= _WEAK * _against_noise(level)
+    has_one = data.projector.geometry.has_fourier_projector and not is_cupy_array(data.sinogram)
+    return has_one and lam >= _WEAK * _against_noise(data)
 
 
-def _against_noise(level: Level) -> float:
-    A = level.projector
-    return _AGAINST_NOISE * _column_norm(A) * math.sqrt(len(A.geometry.angles)) * _noise(level)
+def _against_noise(data: ProjectionData) -> float:
+    A = data.projector
+    return _AGAINST_NOISE * _column_norm(A) * math.sqrt(len(A.geometry.angles)) * _noise(data)
 
 
 def _column_norm(A: Projector) -> float:
@@ -146,37 +135,37 @@ def _column_norm(A: Projector) -> float:
     return float(A.pixel_size**1.5 / A.geometry.pitch**0.5)
 
 
-def _noise(level: Level) -> float:
+def _noise(data: ProjectionData) -> float:
     """The spread of the noise times its weight, from third differences along the detector."""
-    views = len(level.projector.geometry.angles)
-    data, roots = level.views(np.arange(0, views, max(1, views // _NOISE_VIEWS))).on_host()
-    differences = np.diff(data, 3) / math.sqrt(1 + 9 + 9 + 1)
+    views = len(data.projector.geometry.angles)
+    values, roots = data.views(np.arange(0, views, max(1, views // _NOISE_VIEWS))).on_host()
+    differences = np.diff(values, 3) / math.sqrt(1 + 9 + 9 + 1)
     weakest = np.minimum.reduce([roots[..., k : k + differences.shape[-1]] for k in range(4)])
-    least = _LEAST_NOISE * math.sqrt(np.mean((roots * data) ** 2))
+    least = _LEAST_NOISE * math.sqrt(np.mean((roots * values) ** 2))
     sizes = np.abs(weakest * differences)[weakest > 0]
-    noise = max(spread(sizes), least)
+    noise = max(mad_sigma(sizes), least)
     return noise * math.sqrt(np.mean(roots**2))
 
 
 def _pareto_corner(
-    level: Level, bounds: tuple[Any, Any] | None, row_spacing: float | None
+    data: ProjectionData, bounds: tuple[Any, Any] | None, z_spacing: float | None
 ) -> LamCurve:
-    level, backend = _coarse(level), backend_for(level.sinogram)
-    problem, data = TotalVariation(level.projector, uniform_bounds(bounds)), level.data
-    lams, image, points = 4 * problem.strong_lam(*data) / 2.0 ** np.arange(_MOST_TRIALS), None, []
+    data, backend = _coarse(data), backend_for(data.sinogram)
+    solver = Reconstructor(data.projector, uniform_bounds(bounds))
+    lams, image, points = 4 * solver.strong_lam(data) / 2.0 ** np.arange(_MOST_TRIALS), None, []
     for lam in lams:
-        result = problem.solve(*data, Prior(lam, row_spacing), _BRIEFLY, start=WarmStart(image))
+        result = solver.solve(data, TV(lam, z_spacing), _BRIEFLY, start=WarmStart(image))
         image = result.x
-        misfit = backend.norm(level.weighted(level.projector @ image - level.sinogram))
+        misfit = backend.norm(data.weighted(data.projector @ image - data.sinogram))
         points.append((float(L21(1)(result.y)), float(misfit)))
     tau, phi = np.array(points).T
     if not phi.all() or (corner := corner_of(tau, phi, -lams / phi)) is None:
         raise ValueError("the Pareto curve has no corner: give lam, or leave it automatic")
-    errors = phi / float(backend.norm(level.weighted(level.sinogram)))
+    errors = phi / float(backend.norm(data.weighted(data.sinogram)))
     lam = float(lams[tau == corner][0])
-    return LamCurve("pareto", lam, lams[::-1], errors[::-1], tau[::-1], row_spacing=row_spacing)
+    return LamCurve("pareto", lam, lams[::-1], errors[::-1], tau[::-1], z_spacing=z_spacing)
 
 
-def _coarse(level: Level) -> Level:
+def _coarse(data: ProjectionData) -> ProjectionData:
     """About 150 pixels across, or for a large image a quarter of its size, up to about 400."""
-    return level.no_wider_than(min(max(200, max(level.projector.in_shape[-2:]) / 3), 560))
+    return data.no_wider_than(min(max(200, max(data.projector.in_shape[-2:]) / 3), 560))

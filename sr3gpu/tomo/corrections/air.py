@@ -11,7 +11,7 @@ from sr3gpu.tomo.statistics import contrast, noise_by_level
 _END = 1 / 40  # of the columns
 # As shares of the contrast:
 _MATTERS = 0.02  # a level that shows in the picture
-_LEVEL = 0.3  # what air's slope may add up to over half of the detector
+_FLAT = 0.3  # what air's slope may add up to over half of the detector
 _STEADY = 0.15  # how much air may differ between views, and from the faintest values
 _FLICKER = 0.005  # a change from view to view that shows, as streaks
 
@@ -35,19 +35,19 @@ def air_columns(sinogram: np.ndarray) -> list[slice]:
             ends.append(columns)
             continue
         slope = abs(np.mean(np.median(side[:, width : 2 * width], axis=1) - level))
-        is_level = slope * detectors / (2 * width) < _LEVEL * scale
+        is_flat = slope * detectors / (2 * width) < _FLAT * scale
         # A beam that flickers moves the whole of a view with it, and the object's edge does not.
         unsteadiness = min(
             np.ptp(np.percentile(level - base, [5, 95])) * strictness
             for base, strictness in [(0, 1), (side.mean(axis=1), _MOVES_ALONG)]
         )
         floor = np.percentile(sinogram - level[:, None], 1)
-        if is_level and unsteadiness < _STEADY * scale and floor > -_STEADY * scale:
+        if is_flat and unsteadiness < _STEADY * scale and floor > -_STEADY * scale:
             ends.append(columns)
     return ends
 
 
-def air_levels(sinogram: np.ndarray, forced: bool) -> np.ndarray | None:
+def air_levels(sinogram: np.ndarray, forced: bool) -> tuple[tuple[float, ...], ...] | None:
     """For each view, the level at the detector's two ends, if it is far enough from 0 to matter."""
     ends, width = air_columns(sinogram), max(1, int(_END * sinogram.shape[1]))
     if not (ends := ends or [slice(width), slice(-width, None)] * forced):
@@ -59,15 +59,15 @@ def air_levels(sinogram: np.ndarray, forced: bool) -> np.ndarray | None:
     masses = sinogram.mean(axis=1)
     flickers &= np.std(masses - levels.mean(axis=1)) < np.std(masses)  # or it is the ends alone
     matters = np.abs(levels.mean(axis=0)).max() > _MATTERS * scale
-    return levels if forced or flickers or matters else None
+    return tuple(map(tuple, levels.tolist())) if forced or flickers or matters else None
 
 
 def without_air(sinogram: Array, levels: np.ndarray) -> Array:
-    xp, shares = array_namespace(sinogram), np.linspace(0, 1, sinogram.shape[1])
-    left, rise, shares = (
-        xp.asarray(each.astype(np.float32)) for each in (levels[:, :1], np.diff(levels), shares)
+    xp, fractions = array_namespace(sinogram), np.linspace(0, 1, sinogram.shape[1])
+    left, rise, fractions = (
+        xp.asarray(each.astype(np.float32)) for each in (levels[:, :1], np.diff(levels), fractions)
     )
-    return sinogram - (left + rise * shares)
+    return sinogram - (left + rise * fractions)
 
 
 def describe_air(levels: np.ndarray) -> str:

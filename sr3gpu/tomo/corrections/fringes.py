@@ -7,8 +7,11 @@ import numpy as np
 
 from sr3gpu import _checks
 from sr3gpu._types import Shape
+from sr3gpu.tomo.corrections.starved import MOST_LINE_INTEGRAL
+from sr3gpu.tomo.geometry import FanBeam
+from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.io.paganin import paganin
-from sr3gpu.tomo.statistics import spread
+from sr3gpu.tomo.statistics import mad_sigma
 
 _KEV_MILLIMETRES = 1.23984198e-6  # a photon's energy times its wavelength
 _SHORTEST, _LONGEST = 0.8, 1 / 8  # pixels, below which no fringe shows; and of the detector
@@ -23,19 +26,55 @@ _HALVINGS = 7
 _BAND, _LINES, _FEWEST_VIEWS = 96, 800, 8  # rows in which fringes are sought, and of how many views
 
 
-def checked_phase(given: str | float) -> str | float:
-    if isinstance(given, str):
-        _checks.choice(given, "phase", ("auto", "off"))
-        return given
-    return _checks.nonnegative(given, "phase")
+def checked_length(
+    scan: Scan, phase: str | float, delta_beta: float | None, **given: float | None
+) -> str | float:
+    """The setting for `phase`, in the scan's own pixels. `given` has energy and distance."""
+    if isinstance(phase, str):
+        _checks.choice(phase, "phase", ("auto", "off"))
+    else:
+        phase = _checks.nonnegative(phase, "phase")
+    known = {
+        name: _checks.positive(value, name) for name, value in given.items() if value is not None
+    }
+    if delta_beta is not None:
+        if phase != "auto":
+            raise ValueError("`phase` and `delta_beta` both set the filter's length: give only one")
+        phase = _from_physics(scan, _checks.positive(delta_beta, "delta_beta"), known)
+    elif known:
+        raise ValueError(f"`{next(iter(known))}` is only used with `delta_beta`: give that too")
+    if not isinstance(phase, str) and phase > scan.shape[2]:
+        raise ValueError(
+            f"Paganin's filter would be {phase:.4g} pixels long, and the detector has "
+            f"{scan.shape[2]}: give `phase` in pixels, or `energy` in keV and lengths in mm"
+        )
+    return phase
 
 
-def length_for(delta_beta: float, energy: float, distance: float, pitch: float) -> float:
-    """In pixels, for an energy in keV and the two lengths in millimetres."""
-    return math.sqrt(delta_beta * _KEV_MILLIMETRES / energy * distance / (4 * math.pi)) / pitch
+def _from_physics(scan: Scan, delta_beta: float, given: dict[str, float]) -> float:
+    known, beam = scan.beamline(), scan.geometry()
+    magnification = beam.spacing / beam.pitch
+    if isinstance(beam, FanBeam) and "pitch" in known and magnification > 1:
+        known["distance"] = (
+            (beam.source_detector - beam.source_origin) * known["pitch"] / beam.spacing
+        )
+    known |= given
+    flags = {
+        "energy": "`energy` in keV",
+        "distance": "`distance` in mm",
+        "pitch": "`spacing` in mm",
+    }
+    if missing := [flag for name, flag in flags.items() if name not in known]:
+        raise ValueError(
+            f"`delta_beta` needs what {scan.name} does not say: give {', '.join(missing)}"
+        )
+    # By the Fresnel scaling theorem, a cone acts as a parallel beam over a shorter distance.
+    distance, pitch = known["distance"] / magnification, known["pitch"] / magnification
+    wavelength = _KEV_MILLIMETRES / known["energy"]
+    return math.sqrt(delta_beta * wavelength * distance / (4 * math.pi)) / pitch
 
 
-def searched(shape: Shape, typical_row: Callable[[], int]) -> tuple[slice, slice]:
+def _searched(shape: Shape, typical_row: Callable[[], int]) -> tuple[slice, slice]:
     """The views and rows of a stack that are enough for `find_length`."""
     views, height, _ = shape
     first = min(max(typical_row() - _BAND // 2, 0), height - _BAND) if height > _BAND else 0
@@ -61,7 +100,7 @@ class Outline:
         lines = np.nan_to_num(lines, nan=1)
         air = np.median(lines[:, :end], axis=1, keepdims=True)
         changes, contrast = lines - air, float(np.median(air) - np.percentile(lines, 1))
-        noise = spread(np.diff(lines[:, : end + 2])) / math.sqrt(2)
+        noise = mad_sigma(np.diff(lines[:, : end + 2])) / math.sqrt(2)
         is_object = np.abs(changes) > max(_ABOVE_NOISE * noise, _BRIGHT * contrast)
         places, is_air = np.argmax(is_object, axis=1), np.abs(air[:, 0] / np.median(air) - 1) < 0.1
         self._used = np.flatnonzero(
@@ -114,3 +153,21 @@ def find_length(frames: np.ndarray, aspect: float = 1.0, unit: int = 1) -> float
         f"its denser parts. To remove them all the same, add `phase={low * unit:.3g}`"
     )
     return 0.0
+
+
+def phase_length(scan: Scan, rule: str | float, typical_row: Callable[[], int], unit: int) -> float:
+    """By that rule, in the pixels of a scan that is binned by `unit`."""
+    try:
+        views, rows = _searched(scan.shape, typical_row)
+        light = scan.transmissions(rows, views)
+    except ValueError:  # a damaged row is reported when its turn comes
+        light = np.ones((1, 1, 1), np.float32)
+    limit = np.exp(MOST_LINE_INTEGRAL)
+    is_physical = scan.has_counts or np.mean((light < 1 / limit) | (light > limit)) < 0.01
+    if isinstance(rule, str):
+        return find_length(light, scan.aspect, unit) if is_physical else 0.0
+    if rule and not is_physical:
+        raise ValueError(
+            f"`phase` needs counts, or −log of a transmission, and {scan.name} holds larger values"
+        )
+    return rule / unit

@@ -12,11 +12,11 @@ from sr3gpu.tomo.corrections.stripes import Profiles
 from sr3gpu.tomo.statistics import (
     contrast,
     group_means,
+    mad_sigma,
     median,
     neighbours,
     noise_by_level,
     running_median,
-    spread,
 )
 
 _FEWEST_VIEWS, _GROUPS = 24, 16  # for an offset to be seen to persist, and the runs of views
@@ -27,22 +27,22 @@ _WINDOW, _THRESHOLD = 12, 2.8  # columns, and times the scatter
 _SHARP = 3.5  # deviations of a third difference, that only an edge about the axis reaches
 
 SHORT_GROUPS = 36  # runs of views, within each of which an edge moves little
-_TREND = 11  # columns of a running median of the slope, which a speck's side is shorter than
-_WIDEST, _USUAL_WIDTH = 1 / 6, 10  # of a speck: as a share of the detector, and in columns
+_TREND = 11  # columns of a running median of the slope, which a wide stripe's side is shorter than
+_WIDEST, _USUAL_WIDTH = 1 / 6, 10  # of a stripe: as a share of the detector, and in columns
 _NARROW = 4  # columns, up to which `stripe_offsets` does better
 _NEAR_THE_AXIS = 6  # columns, within which a detail of the object hardly moves
-_VISIBLE_SPECK = 0.008  # of the contrast
+_VISIBLE_STRIPE = 0.008  # of the contrast
 _STEADY, _ABOVE_GAINS = 1.4, 7  # times a step's variation between groups, and the gains' scatter
-_ALIKE = 1.8  # the most by which a speck's two sides differ
+_ALIKE = 1.8  # the most by which a wide stripe's two sides differ
 _MIRRORED = 0.55  # of a step, that its mirror image must have for the two to be a tube's
 _FOOT = 0.12  # of a step's steepest part, at which it ends
 
 
 def _scatter(profile: np.ndarray) -> float:
-    return spread(np.diff(profile, 3)) / np.sqrt(1 + 9 + 9 + 1)
+    return mad_sigma(np.diff(profile, 3)) / np.sqrt(1 + 9 + 9 + 1)
 
 
-def gains_scatter(sinogram: np.ndarray, valid: np.ndarray) -> bool:
+def has_gain_errors(sinogram: np.ndarray, valid: np.ndarray) -> bool:
     """Whether the columns have offsets at random that would show. The object differs from view to
     view, so what alternate runs of views share from column to column is the detector's."""
     if len(sinogram) < _FEWEST_VIEWS or sinogram.shape[1] < 2 * _WINDOW:
@@ -72,10 +72,10 @@ def gain_offsets(profile: np.ndarray) -> np.ndarray:
     # A sharp edge has terms of every degree, and the small ones among them are not noise.
     is_object[:, :2] = True
     degrees = _WINDOW - np.argmax(is_object[:, ::-1], axis=1, keepdims=True)
-    is_noise, shares = np.arange(_WINDOW) >= degrees, 1 / degrees
+    is_noise, weights = np.arange(_WINDOW) >= degrees, 1 / degrees
     places = np.arange(len(terms))[:, None] + np.arange(_WINDOW)
     total, count = (
-        np.bincount(places.ravel(), (shares * each).ravel())
+        np.bincount(places.ravel(), (weights * each).ravel())
         for each in ((terms * is_noise) @ basis.T, np.ones(places.shape))
     )
     thirds = np.abs(np.convolve(profile, [1, -3, 3, -1])[2:-1]) / np.sqrt(1 + 9 + 9 + 1)
@@ -88,8 +88,8 @@ class _Step(NamedTuple):
     height: float
 
 
-def speck_offsets(profiles: Profiles, views: int, center: float) -> np.ndarray:
-    """What lies between a step that all views share and another back, as at a speck's two sides.
+def wide_stripe_offsets(profiles: Profiles, views: int, center: float) -> np.ndarray:
+    """What lies between a step that all views share and one back, as at a stripe's two sides.
 
     The profiles are of `SHORT_GROUPS` runs of those views.
     """
@@ -100,8 +100,8 @@ def speck_offsets(profiles: Profiles, views: int, center: float) -> np.ndarray:
     slopes = np.diff(profiles.groups).astype(np.float32)
     slopes -= running_median(slopes, _TREND)
     usual = median(slopes, axis=0)
-    scatter = spread(np.diff(usual, 2)) / np.sqrt(1 + 9 + 9 + 1)
-    least = max(_VISIBLE_SPECK * profiles.contrast, _ABOVE_GAINS * scatter)
+    scatter = mad_sigma(np.diff(usual, 2)) / np.sqrt(1 + 9 + 9 + 1)
+    least = max(_VISIBLE_STRIPE * profiles.contrast, _ABOVE_GAINS * scatter)
     steps = list(_steps(usual, slopes, center, least))
     pairs, is_taken = itertools.combinations(steps, 2), np.zeros(len(found), bool)
     for first, second in sorted(
@@ -150,8 +150,10 @@ def _steps(rises: np.ndarray, by_group: np.ndarray, center: float, least: float)
 
 def drifted_gains(sinogram: np.ndarray, center: float) -> np.ndarray:
     """Both kinds of offset, as far as one row shows them."""
-    found = speck_offsets(Profiles.of(sinogram, SHORT_GROUPS), len(sinogram), center)
+    found = wide_stripe_offsets(Profiles.of(sinogram, SHORT_GROUPS), len(sinogram), center)
     rest = sinogram - found
     return (
-        found + gain_offsets(rest.mean(axis=0)) if gains_scatter(rest, np.isfinite(rest)) else found
+        found + gain_offsets(rest.mean(axis=0))
+        if has_gain_errors(rest, np.isfinite(rest))
+        else found
     )

@@ -6,24 +6,27 @@ the flatness of the image (after Kachelrieß, Sourbelle and Kalender, 2006).
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from sr3gpu import _checks
 from sr3gpu._types import Array
+from sr3gpu.tomo.corrections.base import Correction, Evidence, Row
 from sr3gpu.tomo.geometry import FanBeam, PlanarGeometry, covered_arc, is_full_turn
+from sr3gpu.tomo.projection.data import ProjectionData
 from sr3gpu.tomo.projection.fbp import fbp
 from sr3gpu.tomo.projection.projector import Projector
 from sr3gpu.tomo.statistics import occupied_columns
-from sr3gpu.tomo.tv.levels import Level
 
 RULES = ("auto", "off", "flatten")
 Coefficients = tuple[float, ...]
 
 _FEWEST_VIEWS, _GROUPS = 12, 36  # and the most runs of views, whose means are compared
 _LEAST_ARC = math.radians(100)
+_MOST_BLUR = 1.0  # rows that a ray may cross, for a cone's row to hold one mass in all views
 # As shares of the thickest path, by which the correction lengthens it:
 _VISIBLE, _CLEAR, _MOST = 0.025, 0.07, 2.0
 _EXPLAINED = 0.75  # of the masses' variance that noise does not explain
@@ -64,7 +67,7 @@ def rises(coefficients: Sequence[float], thickest: float) -> bool:
     return bool(np.all(np.diff(linearised(np.linspace(0, thickest, 64), coefficients)) > 0))
 
 
-def check_rises(coefficients: Sequence[float], stack: np.ndarray) -> None:
+def _check_rises(coefficients: Sequence[float], stack: np.ndarray) -> None:
     if (thickest := _thickest(stack)) > 0 and not rises(coefficients, thickest):
         raise ValueError(
             f"with `hardening` {','.join(f'{c:g}' for c in coefficients)}, a thicker path would "
@@ -76,7 +79,7 @@ def _thickest(stack: np.ndarray) -> float:
     return float(np.percentile(stack[:: max(1, len(stack) // _GROUPS)], 99.5))
 
 
-class Evidence(NamedTuple):
+class Consistency(NamedTuple):
     """Attributes:
     coefficients: Those that the masses clearly call for, if any.
     most: The largest c₂ that they allow, which for a round object is infinite.
@@ -86,31 +89,37 @@ class Evidence(NamedTuple):
     most: float = math.inf
 
 
-def by_consistency(stack: np.ndarray, geometry: PlanarGeometry) -> Evidence:
+def by_consistency(stack: np.ndarray, geometry: PlanarGeometry) -> Consistency:
     """From (view, row, column), with the air at 0."""
     thickest, found = _thickest(stack), _masses(stack, geometry)
     if found is None or thickest <= 0:
-        return Evidence()
+        return Consistency()
     masses, freedom = found
     plain, *powers = (masses[k] / thickest**k for k in range(3))
 
     def fitted(count: int) -> tuple[np.ndarray, float]:
         terms = np.column_stack(powers[:count])
-        shares = np.linalg.lstsq(terms, -plain)[0]
-        return shares, float(np.sum((plain + terms @ shares) ** 2))
+        lengthenings = np.linalg.lstsq(terms, -plain)[0]
+        return lengthenings, float(np.sum((plain + terms @ lengthenings) ** 2))
 
-    (share,), left = fitted(1)
+    (lengthening,), left = fitted(1)
     if (variation := np.sum(powers[0] ** 2) - _ABOVE_NOISE * _noise_in(powers[0])) <= 0:
-        return Evidence()
+        return Consistency()
     error = math.sqrt(left / freedom / variation)
-    by_noise = min(_noise_in(plain + share * powers[0]), left)
+    by_noise = min(_noise_in(plain + lengthening * powers[0]), left)
     is_explained = left - by_noise < (1 - _EXPLAINED) * (np.sum(plain**2) - by_noise)
-    if not (is_explained and max(_VISIBLE, _SIGNIFICANT * error) < share < _MOST):
-        return Evidence((), (max(share, 0) + _SIGNIFICANT * error) / thickest)
-    shares, rest = fitted(2)
-    cubic = float(shares[0] / thickest), float(shares[1] / thickest**2)
-    is_sound = shares[0] > 0 and 2 * shares[0] + 3 * shares[1] > 0 and rises(cubic, thickest)
-    return Evidence(cubic if is_sound and rest < _CUBIC * left else (float(share / thickest),))
+    if not (is_explained and max(_VISIBLE, _SIGNIFICANT * error) < lengthening < _MOST):
+        return Consistency((), (max(lengthening, 0) + _SIGNIFICANT * error) / thickest)
+    lengthenings, rest = fitted(2)
+    cubic = float(lengthenings[0] / thickest), float(lengthenings[1] / thickest**2)
+    is_sound = (
+        lengthenings[0] > 0
+        and 2 * lengthenings[0] + 3 * lengthenings[1] > 0
+        and rises(cubic, thickest)
+    )
+    return Consistency(
+        cubic if is_sound and rest < _CUBIC * left else (float(lengthening / thickest),)
+    )
 
 
 def _noise_in(masses: np.ndarray) -> float:
@@ -179,33 +188,33 @@ def by_flatness(sinogram: np.ndarray, geometry: PlanarGeometry) -> Cupping | Non
     from scipy.ndimage import binary_erosion, gaussian_filter
 
     side = geometry.clear_of_the_source(geometry.detectors)
-    level = Level(Projector(geometry.changed(slope=0.0), side), sinogram, None)
-    level, thickest = level.no_wider_than(_COLUMNS), _thickest(sinogram)
+    whole = ProjectionData(Projector(geometry.changed(slope=0.0), side), sinogram, None)
+    coarse, thickest = whole.no_wider_than(_COLUMNS), _thickest(sinogram)
     if thickest <= 0:
         return None
-    A, data = level.projector, level.sinogram
+    A, data = coarse.projector, coarse.sinogram
     seen = A.geometry.field_of_view(A.grid)
     plain, square = (
         gaussian_filter(fbp(part, A.geometry, *A.grid), 1) * seen
         for part in (data, data**2 / thickest)
     )
-    share, spreads = 0.0, []
+    lengthening, deviations = 0.0, []
     for _ in range(3):  # as the material is easier to pick out once it is flatter
-        image = plain + share * square
+        image = plain + lengthening * square
         usual = np.median(image[image > np.percentile(image[seen], 99) / 5])
         inside = binary_erosion(np.abs(image - usual) < _ALIKE * usual, iterations=_RIM)
         if np.count_nonzero(inside) < _FEWEST_PIXELS:
             return None
-        shares = np.linspace(0, 1, 101) ** 2 * _MOST
+        lengthenings = np.linspace(0, 1, 101) ** 2 * _MOST
         some = np.flatnonzero(inside)[:: max(1, np.count_nonzero(inside) // 2000)]
-        images = plain.ravel()[some] + shares[:, None] * square.ravel()[some]
-        spreads = np.mean(np.abs(images / np.median(images, axis=1)[:, None] - 1), axis=1)
-        share = float(shares[np.argmin(spreads)])
-    is_clear = _CLEAR < share < _MOST and min(spreads) < _FLATTER * spreads[0]
-    return Cupping(share / thickest, bool(is_clear))
+        images = plain.ravel()[some] + lengthenings[:, None] * square.ravel()[some]
+        deviations = np.mean(np.abs(images / np.median(images, axis=1)[:, None] - 1), axis=1)
+        lengthening = float(lengthenings[np.argmin(deviations)])
+    is_clear = _CLEAR < lengthening < _MOST and min(deviations) < _FLATTER * deviations[0]
+    return Cupping(lengthening / thickest, bool(is_clear))
 
 
-def find_hardening(stack: np.ndarray, geometry: PlanarGeometry, rule: str) -> Coefficients:
+def _by_rule(stack: np.ndarray, geometry: PlanarGeometry, rule: str) -> Coefficients:
     """By either rule. It warns if hardening is suspected but cannot be told from the object."""
     if rule == "flatten":
         if (cupping := by_flatness(stack[:, 0], geometry)) is None:
@@ -227,6 +236,36 @@ def find_hardening(stack: np.ndarray, geometry: PlanarGeometry, rule: str) -> Co
     return coefficients
 
 
-def describe(coefficients: Sequence[float]) -> str:
-    terms = (f" {'+−'[c < 0]} {abs(c):.3g}·p{'²³'[k]}" for k, c in enumerate(coefficients))
-    return "p" + "".join(terms)
+@dataclass(frozen=True)
+class Hardening(Correction):
+    kind = "hardening"
+    coefficients: Coefficients  # from that of p² on
+
+    @classmethod
+    def find(cls, evidence: Evidence, rule: Any, earlier: Collection[str]) -> Self | None:
+        if not isinstance(rule, str):
+            _check_rises(rule, evidence.typical.stack)
+            return cls(tuple(rule))
+        if rule == "flatten" and not evidence.is_circular_orbit:
+            raise ValueError("`hardening='flatten'` needs a circular orbit: give the coefficients")
+        # The hardening of metal is not that of the rest.
+        if (
+            rule == "off"
+            or not evidence.is_circular_orbit
+            or (rule == "auto" and "metal" in earlier)
+        ):
+            return None
+        rows, blur = evidence.midplane()
+        seen = np.flatnonzero(rows.weights.max(axis=2).min(axis=1))
+        if not len(seen) or (rule == "auto" and blur > _MOST_BLUR):
+            return None
+        beam = evidence.geometry.at_slice(rows.slices[0]).of_views(seen)
+        found = tuple(float(f"{c:.4g}") for c in _by_rule(rows.stack[seen], beam, rule))
+        return cls(found) if found else None
+
+    def apply(self, row: Row, measured: list[np.ndarray]) -> Row:
+        return row._replace(values=linearised(row.values, self.coefficients))
+
+    def finding(self) -> tuple[str, str]:
+        terms = (f" {'+−'[c < 0]} {abs(c):.3g}·p{'²³'[k]}" for k, c in enumerate(self.coefficients))
+        return "Hardening", f"is corrected by p{''.join(terms)} (`hardening` overrules this)"

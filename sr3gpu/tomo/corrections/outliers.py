@@ -10,10 +10,10 @@ from sr3gpu.tomo.statistics import (
     Noise,
     contrast,
     filled,
+    mad_sigma,
     noise_by_level,
     percentiles,
     some_views,
-    spread,
 )
 
 _FEWEST_FRAMES = 9  # among which one can stand out
@@ -72,7 +72,7 @@ def _odd_masses(means: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> np.nd
     deviations = means - median_filter(means, window, mode="mirror")
     low, high = np.median(lows), np.median(highs)
     least = min(_ODD_BY_CONTRAST * (high - low), _ODD_BY_MASS * (np.median(means) - low))
-    limit = max(_ODD_FRAME * spread(deviations), least)
+    limit = max(_ODD_FRAME * mad_sigma(deviations), least)
 
     # An object that overhangs the detector changes the mass too, but gradually.
     steps, (runs, count) = np.abs(np.diff(means)), label(np.abs(deviations) > limit)

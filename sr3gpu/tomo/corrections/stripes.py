@@ -86,5 +86,5 @@ def _is_mirrored(sizes: Array, center: float) -> Array:
     backend, last = backend_for(sizes), len(sizes) - 1
     places, nearby = 2 * center - np.arange(last + 1), backend.running_extreme(sizes, 1, True)
     ends = np.clip([np.floor(places), np.ceil(places)], 0, last).astype(int)
-    shares = np.array([1 - places % 1, places % 1]) * ((places >= 0) & (places <= last))
-    return (nearby[backend.xp.asarray(ends)] * backend.from_host(shares)).sum(axis=0) > sizes / 2
+    fractions = np.array([1 - places % 1, places % 1]) * ((places >= 0) & (places <= last))
+    return (nearby[backend.xp.asarray(ends)] * backend.from_host(fractions)).sum(axis=0) > sizes / 2

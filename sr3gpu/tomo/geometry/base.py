@@ -17,6 +17,14 @@ class Grid(NamedTuple):
     pixel_size: float
 
 
+class Resampling(NamedTuple):
+    """How the frames of a stack with so many `rows` become those of an aligned detector."""
+
+    detector: Any  # the `PlanarGeometry` whose `row_offsets` say where each slice lies
+    rows: int
+    center: float | None  # the column to which each row's axis is moved, if it must be
+
+
 def overlap(first: range, second: range) -> range:
     return range(max(first.start, second.start), min(first.stop, second.stop))
 
@@ -29,12 +37,14 @@ class Geometry(ABC):
         angles: Of each view about the axis, in radians.
         detectors: The number of detector columns.
         crosses_slices: Whether rays do, so that no slice can be solved by itself.
-        is_approximate: Whether its projector may be a quicker one that is nearly Joseph's.
+        use_fourier_projector: Whether it may, if it has one. That is nearly Joseph's, and quicker.
+        resampling: What `align` has found that the data needs before it has this geometry.
     """
 
     angles: np.ndarray
     detectors: int
-    crosses_slices = is_approximate = False
+    crosses_slices = has_fourier_projector = use_fourier_projector = False
+    resampling: Resampling | None = None
 
     @property
     @abstractmethod
@@ -44,6 +54,14 @@ class Geometry(ABC):
     @property
     def sinogram_shape(self) -> tuple[int, int]:
         return len(self.angles), self.detectors
+
+    @abstractmethod
+    def z_spacing(self, row_spacing: float | None, pixel_size: float) -> float:
+        """The distance between slices in pixels, given any that a user states for the rows."""
+
+    @abstractmethod
+    def setup(self) -> dict[str, Any]:
+        """What a scan's file would say of it, as fields of `Contents`."""
 
     @abstractmethod
     def data_shape(self, shape: Shape) -> Shape:
@@ -77,8 +95,8 @@ class Geometry(ABC):
         """With that many more columns on each side."""
 
     @abstractmethod
-    def middle_row(self) -> "Geometry":
-        """The geometry of one row, with rays that stay in a plane."""
+    def middle_row(self) -> Any:
+        """The `PlanarGeometry` of one row."""
 
     @abstractmethod
     def check_grid(self, grid: Grid) -> None:

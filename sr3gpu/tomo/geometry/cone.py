@@ -1,5 +1,7 @@
 """The cone beam of a laboratory scanner, on a circle."""
 
+from typing import Any
+
 import numpy as np
 
 from sr3gpu import _checks
@@ -56,3 +58,10 @@ class ConeBeam(VectorGeometry):
         vectors = circular_vectors(fan, rows, self.center_row + along, self.row_spacing)
         super().__init__(vectors, detector)
         self.angles = fan.angles
+
+    def setup(self) -> dict[str, Any]:
+        shifts = self.shifts
+        shifts = np.c_[shifts, 0 * shifts] if shifts is not None and shifts.ndim == 1 else shifts
+        same = "center", "spacing", "source_origin", "source_detector"
+        rows = {"optical_row": self.center_row, "aspect": self.row_spacing / self.spacing}
+        return {name: getattr(self, name) for name in same} | rows | {"shifts": shifts}

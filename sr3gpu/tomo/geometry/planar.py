@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -78,6 +78,19 @@ class PlanarGeometry(Geometry):
     def distances(self, columns: np.ndarray) -> np.ndarray:
         """The signed distance of each column's ray from the axis."""
         return (columns - self.center) * self.spacing
+
+    def z_spacing(self, row_spacing: float | None, pixel_size: float) -> float:
+        given = self.spacing if row_spacing is None else row_spacing
+        return _checks.positive(given, "row_spacing") / self.spacing * self.pitch / pixel_size
+
+    def setup(self) -> dict[str, Any]:
+        raw, zeros = self.resampling.detector if self.resampling else self, 0 * self.angles
+        shifts = np.c_[*(zeros if s is None else s for s in (raw.shifts, raw.vertical_shifts))]
+        distances = {
+            name: getattr(raw, name, None) for name in ("source_origin", "source_detector")
+        }
+        known = {"center": raw.center, "spacing": raw.spacing, **distances}
+        return known | {"shifts": shifts if shifts.any() else None}
 
     def data_shape(self, shape: Shape) -> Shape:
         return len(self.angles), *shape[:-2], self.detectors
@@ -198,6 +211,8 @@ class ParallelBeam(PlanarGeometry):
         shifts: For each view, how many columns past `center` the axis falls.
     """
 
+    has_fourier_projector = True
+
     def rays(self, shape: Shape, pixel_size: float, interpolating: bool = False) -> ParallelRays:
         cos, sin, scale = np.cos(self.angles), np.sin(self.angles), pixel_size / self.spacing
         corner, row_step, column_step = self._coordinate(shape, scale, cos, sin).T.copy()
@@ -208,7 +223,7 @@ class ParallelBeam(PlanarGeometry):
             length = 1 / half_width
         origin, size = self.centers + corner, (shape[0], shape[1])
         tables = origin, row_step, column_step, half_width, length
-        return ParallelRays(size, self.detectors, *tables, self.is_approximate)
+        return ParallelRays(size, self.detectors, *tables, self.use_fourier_projector)
 
 
 class FanBeam(PlanarGeometry):

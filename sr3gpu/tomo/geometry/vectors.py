@@ -1,7 +1,7 @@
 """Beams whose rays cross slices: any scan with a flat detector."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from sr3gpu import _checks
 from sr3gpu._types import Array, Map, Shape
 from sr3gpu.backends import Backend, to_host
 from sr3gpu.backends.cone_rays import ConeRays
-from sr3gpu.tomo.geometry.base import Geometry, Grid
+from sr3gpu.tomo.geometry.base import Geometry, Grid, overlap
 from sr3gpu.tomo.geometry.planar import FanBeam, ParallelBeam, PlanarGeometry
 
 _NEAREST = 0.05  # of the middle's depth, nearer than which a voxel would fill the detector
@@ -101,6 +101,15 @@ class VectorGeometry(Geometry):
         """That of the rows, as seen at the axis."""
         return self._pitch_of(self._parts[3])
 
+    def z_spacing(self, row_spacing: float | None, pixel_size: float) -> float:
+        if row_spacing is not None:
+            raise ValueError("row_spacing is for a stack of slices: a cone's geometry has its own")
+        return self.aspect
+
+    def setup(self) -> dict[str, Any]:
+        aspect, whole = self.row_pitch / self.pitch, {"vectors": self.vectors, "shifts": None}
+        return self.middle_row().setup() | whole | {"parallel": self.parallel, "aspect": aspect}
+
     def data_shape(self, shape: Shape) -> Shape:
         return len(self.angles), self.rows, self.detectors
 
@@ -116,8 +125,8 @@ class VectorGeometry(Geometry):
         crosses = np.abs(per_z) > np.linalg.norm(up[:, 1:], axis=1) / 2
         return np.where(crosses, -constant / np.where(crosses, per_z, 1), 0)
 
-    def level_row(self) -> float:
-        """The row whose rays climb least."""
+    def midplane_row(self) -> float:
+        """The row whose rays rise least."""
         _, v, beam = self._frames()[:, 2].T
         return (self.rows - 1) / 2 - float(np.median(beam / np.where(v == 0, np.inf, v)))
 
@@ -198,6 +207,12 @@ class VectorGeometry(Geometry):
         most = self._z(grid.shape[0], grid) + grid.pixel_size * max(grid.shape[-2:])
         faces = np.clip(z, -most, most) / self.aspect / grid.pixel_size + grid.shape[0] / 2
         return range(math.floor(faces.min() + _FLAT), math.ceil(faces.max() - _FLAT))
+
+    def reach(self, slices: range, occupied: range, grid: Grid) -> tuple[range, range]:
+        """The rows that see those slices, and with these the occupied ones that those rows see."""
+        rows = self.rows_for(slices, grid)
+        seen = overlap(self.slices_for(rows, grid), occupied)
+        return rows, range(min(seen.start, slices.start), max(seen.stop, slices.stop))
 
     def rays(self, grid: Grid, interpolating: bool = False) -> ConeRays:
         (slices, rows, columns), size = grid

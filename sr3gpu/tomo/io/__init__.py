@@ -66,6 +66,7 @@ def load(
         vectors: (view, 12) as in ASTRA's ``cone_vec``, or a file of them, in place of all other
             geometry.
     """
+    keywords = {name: value for name, value in locals().items() if name != "path"}
     from sr3gpu.tomo.io import formats
     from sr3gpu.tomo.io.readers import number_text, numbering, sidecars
 
@@ -91,7 +92,7 @@ def load(
     files = {name: formats.calibration_files(file, source) for name, source in named.items()}
 
     if file:
-        contents = formats.read_scan(file, dataset, transpose, files, request)
+        contents = formats.read_scan(file, formats.Wanted(dataset, transpose, files, request))
     else:
         stack = _indexable(path, "the scan")
         frames = InMemory(stack, Layout(tuple(stack.shape), transpose), "the scan")
@@ -128,6 +129,7 @@ def load(
     elif contents.frame_names:
         is_range = isinstance(angles, str) and number_text.is_range(angles)
         _reorder(contents, numbering.order_for(contents.frame_names, np.rad2deg(radians), is_range))
+    contents.given = keywords
     return Scan(file, contents, radians)
 
 

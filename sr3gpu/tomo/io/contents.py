@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -54,11 +55,13 @@ class Contents:
     laminography: float = 0.0  # degrees by which the last row's end of the axis leans to the source
     shifts: np.ndarray | None = None  # (view, 2), in pixels, as `reconstruct_volume` takes them
     vectors: np.ndarray | None = None  # (view, 12), as `VectorGeometry` takes them for a cone
+    parallel: bool = False  # as it takes this too
     arrays: list[Frames] = field(default_factory=list)  # those that no file holds
     frame_names: list[str] = field(default_factory=list)  # where each frame has a file
     sidecars: list[Path] = field(default_factory=list)  # files that may hold the geometry
     notes: list[str] = field(default_factory=list)
     options: tuple[object, ...] = ()  # what the user said about how to read it
+    given: dict[str, Any] = field(default_factory=dict)  # the keywords that `load` was given
 
     def with_frames(self, change: Callable[[Frames], Frames]) -> "Contents":
         flats, darks = (frames and change(frames) for frames in (self.flats, self.darks))

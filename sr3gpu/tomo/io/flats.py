@@ -8,7 +8,7 @@ from array_api_compat import array_namespace
 from sr3gpu._types import Array
 from sr3gpu.backends import Backend, backend_for
 from sr3gpu.backends.devices import to_device
-from sr3gpu.tomo.statistics import QUARTILE, spread
+from sr3gpu.tomo.statistics import QUARTILE, mad_sigma
 
 _OUTLYING = 6  # deviations from the median of a pixel's frames; noise gets there once in 10⁹
 _DRIFT = 2  # times what noise makes groups of flats differ by, below which their mean is better
@@ -32,7 +32,7 @@ def field(frames: np.ndarray, robust: bool) -> np.ndarray:
         # Counts vary as their root. Differences between frames are not swayed by a few odd ones.
         roots = np.sqrt(np.maximum(np.abs(middle), np.nanmedian(np.abs(middle)) / 4) + 1e-30)
         steps = np.diff(values, axis=0) / roots
-        limit = _OUTLYING * spread(steps[np.isfinite(steps)]) / np.sqrt(2) * roots
+        limit = _OUTLYING * mad_sigma(steps[np.isfinite(steps)]) / np.sqrt(2) * roots
         if frames.dtype.kind in "ui":
             limit = np.maximum(limit, _OUTLYING / 2)  # as rounding may hide the noise
         kept = np.abs(values - middle) <= limit
@@ -63,9 +63,9 @@ def times_if_drifting(
     if together.all():
         return None
     if not together.any():  # single flats, whose noise shows only between neighbouring pixels
-        noise = spread(np.diff(np.diff(frames, axis=0), axis=1)) / 2
+        noise = mad_sigma(np.diff(np.diff(frames, axis=0), axis=1)) / 2
     else:
-        noise = spread(np.diff(frames, axis=0)[together]) / np.sqrt(2)
+        noise = mad_sigma(np.diff(frames, axis=0)[together]) / np.sqrt(2)
     groups = [frames[times == time] for time in np.unique(times)]
     middles = np.array([np.median(group, axis=0) for group in groups])
     by_noise = _MEDIANS_NOISE * noise * np.sqrt(2 / min(map(len, groups)))

@@ -3,8 +3,10 @@
 import glob
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -26,18 +28,69 @@ from sr3gpu.tomo.io.readers import (
     zeiss,
 )
 
-_SIGNATURES = {
-    rb"II[*+]\0|MM\0[*+]": "tiff",
-    rb"\x93NUMPY": "npy",
-    rb"PK\x03\x04": "npz",
-    rb"MATLAB": "matlab",
-    rb"\x89HDF": "hdf5",
-    rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1": "zeiss",
-    rb"SIMPLE  =": "fits",
-    rb"\s*\{\s*(HeaderID|EDF_|Image|ByteOrder|Dim_1|DataType)": "edf",
-    rb"(?s).{208}MAP": "mrc",
+
+class Wanted(NamedTuple):
+    """What a user has said of how to read a scan."""
+
+    dataset: str | None
+    transposed: bool
+    calibrations: dict[str, list[Path]]  # the files that were named as flats or darks
+    request: folders.Request
+
+
+class Format(NamedTuple):
+    label: str
+    signature: bytes  # a pattern for its first 256 bytes
+    read: Callable[[Path, Wanted], Contents]
+    calibration: Callable[..., Frames] | None = None  # from a path, and `is_frame`
+    has_datasets: bool = False
+    unmarked: tuple[str, ...] = ()  # the suffixes of files that may lack the signature
+
+
+def _read_tiff(path: Path, wanted: Wanted) -> Contents:
+    beside = [file for file in sidecars.within(path.parent) if file.stem == path.stem]
+    return Contents("TIFF", tiff.TiffFile(path, wanted.transposed), [path], sidecars=beside)
+
+
+def _read_zeiss(path: Path, wanted: Wanted) -> Contents:
+    if wanted.transposed:
+        raise ScanError(f"`transpose=True` is not for {path}, whose frames are projections")
+    return zeiss.read(path, wanted.request.needs_setup)
+
+
+def _read_hdf5(path: Path, wanted: Wanted) -> Contents:
+    with hdf5.opened(path) as file:
+        return _by_layout(file, wanted.dataset, wanted.transposed)
+
+
+def _images(kind: str, signature: bytes, *unmarked: str) -> Format:
+    def read(path: Path, wanted: Wanted) -> Contents:
+        return images.read(path, kind, wanted.transposed)
+
+    frames = partial(images.ImageFile, kind=kind)
+    return Format(kind.upper(), signature, read, frames, unmarked=unmarked)
+
+
+def _read_npy(path: Path, wanted: Wanted) -> Contents:
+    return Contents("NumPy", npy.NpyFile(path, wanted.transposed), [path])
+
+
+FORMATS = {
+    "tiff": Format("TIFF", rb"II[*+]\0|MM\0[*+]", _read_tiff, tiff.TiffFile),
+    "npy": Format(".npy", rb"\x93NUMPY", _read_npy, npy.NpyFile),
+    "npz": Format(".npz", rb"PK\x03\x04", lambda p, w: npy.read_archive(p, *w[:2]), None, True),
+    "matlab": Format("MATLAB", rb"MATLAB", lambda p, w: matlab.read(p, *w[:2]), None, True),
+    "hdf5": Format("HDF5", rb"\x89HDF", _read_hdf5, None, True),
+    "zeiss": Format("Zeiss", rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", _read_zeiss),
+    "fits": _images("fits", rb"SIMPLE  ="),
+    "edf": _images("edf", rb"\s*\{\s*(HeaderID|EDF_|Image|ByteOrder|Dim_1|DataType)"),
+    "mrc": _images("mrc", rb"(?s).{208}MAP", ".mrc", ".mrcs", ".st", ".ali"),
 }
-_UNMARKED_MRC = (".mrc", ".mrcs", ".st", ".ali")  # as older files have no signature
+
+
+def _listed(formats: Iterable[Format]) -> str:
+    *others, last = sorted((each.label for each in formats), key=lambda label: label != "HDF5")
+    return f"{', '.join(others)} or {last}"
 
 
 def kind_of(path: Path) -> str | None:
@@ -48,10 +101,10 @@ def kind_of(path: Path) -> str | None:
     with path.open("rb") as stream:
         if not (start := stream.read(256)):
             raise ScanError(f"{path} is empty: copy it again")
-    found = next((kind for marks, kind in _SIGNATURES.items() if re.match(marks, start)), None)
+    found = next((kind for kind, each in FORMATS.items() if re.match(each.signature, start)), None)
     if found or h5py.is_hdf5(path):
         return found or "hdf5"
-    return "mrc" if path.suffix.lower() in _UNMARKED_MRC else None
+    return next((k for k, each in FORMATS.items() if path.suffix.lower() in each.unmarked), None)
 
 
 def locate(path: Path, needs_setup: bool) -> tuple[Path, folders.Request]:
@@ -73,51 +126,23 @@ def _matches(pattern: Path) -> list[Path]:
     return folders.in_natural_order(root / name for name in names)
 
 
-def read_scan(
-    path: Path,
-    dataset: str | None,
-    transposed: bool,
-    given: dict[str, list[Path]],
-    request: folders.Request,
-) -> Contents:
-    """`given` holds the files that the user has named as flats or darks."""
-    kind = kind_of(path)
-    if dataset and kind not in ("hdf5", "matlab", "npz"):
+def read_scan(path: Path, wanted: Wanted) -> Contents:
+    found = FORMATS.get(kind := kind_of(path) or "")
+    if wanted.dataset and not (found and found.has_datasets):
+        kinds = _listed(each for each in FORMATS.values() if each.has_datasets)
+        raise ScanError(f"`dataset` is for {kinds} files, and {path} is none of those")
+    if found:
+        return found.read(path, wanted)
+    if kind != "folder":
+        raise ScanError(f"{path} is not an {_listed(FORMATS.values())} file: convert it to one")
+    if wanted.transposed:
         raise ScanError(
-            f"`dataset` is for HDF5, MATLAB and .npz files, and {path} is none of those"
+            "`transpose=True` is for a single file: each file of a folder is one projection"
         )
-    match kind:
-        case "hdf5":
-            with hdf5.opened(path) as file:
-                return _read_hdf5(file, dataset, transposed)
-        case "matlab":
-            return matlab.read(path, dataset, transposed)
-        case "npy":
-            return Contents("NumPy", npy.NpyFile(path, transposed), [path])
-        case "npz":
-            return npy.read_archive(path, dataset, transposed)
-        case "mrc" | "fits" | "edf":
-            return images.read(path, kind, transposed)
-        case "tiff":
-            beside = [file for file in sidecars.within(path.parent) if file.stem == path.stem]
-            return Contents("TIFF", tiff.TiffFile(path, transposed), [path], sidecars=beside)
-        case "zeiss" if transposed:
-            raise ScanError(f"`transpose=True` is not for {path}, whose frames are projections")
-        case "zeiss":
-            return zeiss.read(path, request.needs_setup)
-        case "folder" if transposed:
-            raise ScanError(
-                "`transpose=True` is for a single file: each file of a folder is one projection"
-            )
-        case "folder":
-            return folders.read(path, given, request)
-    raise ScanError(
-        f"{path} is not an HDF5, TIFF, MRC, FITS, EDF, NumPy, MATLAB or Zeiss file: "
-        "convert it to one"
-    )
+    return folders.read(path, wanted.calibrations, wanted.request)
 
 
-def _read_hdf5(file: h5py.File, name: str | None, transposed: bool) -> Contents:
+def _by_layout(file: h5py.File, name: str | None, transposed: bool) -> Contents:
     if data_exchange.recognises(file) and (name is None or name.strip("/") == "exchange/data"):
         return data_exchange.read(file, transposed)
     if not transposed and (contents := nexus.read(file, name)):
@@ -173,16 +198,12 @@ def read_calibration(scan: Path | None, given: str, files: list[Path], rows: int
             return InMemory.calibration(array, rows, given)
         with hdf5.opened(scan) as file:
             return hdf5.Dataset(file, given, is_frame=rows > 1)
-    match kind := kind_of(files[0]):
-        case "npy" if (line := npy.mapped(files[0])).ndim == 1:
-            return InMemory.calibration(line, rows, given)
-        case "npy":
-            return npy.NpyFile(files[0], is_frame=rows > 1)
-        case "tiff":
-            return tiff.TiffFile(files[0], is_frame=rows > 1)
-        case "mrc" | "fits" | "edf":
-            return images.ImageFile(files[0], kind, is_frame=rows > 1)
-    raise ScanError(f"{given} is not a TIFF, MRC, FITS, EDF or .npy file: convert it to one")
+    if (kind := kind_of(files[0])) == "npy" and (line := npy.mapped(files[0])).ndim == 1:
+        return InMemory.calibration(line, rows, given)
+    if (found := FORMATS.get(kind or "")) and found.calibration:
+        return found.calibration(files[0], is_frame=rows > 1)
+    kinds = _listed(each for each in FORMATS.values() if each.calibration)
+    raise ScanError(f"{given} is not a {kinds} file: convert it to one")
 
 
 def read_angles(scan: Path | None, given: str, views: int) -> tuple[Angles, list[Path]]:

@@ -15,20 +15,12 @@ from array_api_compat import array_namespace
 
 from sr3gpu import _checks
 from sr3gpu._types import Array
-from sr3gpu.tomo.geometry import (
-    MOST_TURNS,
-    ConeBeam,
-    FanBeam,
-    Geometry,
-    ParallelBeam,
-    PlanarGeometry,
-    VectorGeometry,
-)
-from sr3gpu.tomo.geometry.vectors import circular_vectors
+from sr3gpu.tomo.geometry import Geometry, PlanarGeometry, VectorGeometry
 from sr3gpu.tomo.io import flats, sifting, values
 from sr3gpu.tomo.io.contents import Contents, millimetres
 from sr3gpu.tomo.io.flats import Exposure
 from sr3gpu.tomo.io.frames import Frames, ScanError, Selection
+from sr3gpu.tomo.io.orbits import ORBITS
 from sr3gpu.tomo.io.paganin import filtered_rows, margin_for
 from sr3gpu.tomo.io.rearranged import Binned
 
@@ -52,23 +44,17 @@ class Scan:
     def __init__(
         self, path: Path | None, contents: Contents, angles: np.ndarray | None, robust: bool = True
     ) -> None:
-        self.path, self.angles, self._contents, self._robust = path, angles, contents, robust
+        self.path, self.angles, self.contents, self._robust = path, angles, contents, robust
         self.name, frames = path.name if path else "the array", contents.projections
         self.files, self.unit = contents.files, contents.unit
         self.shape, self.dtype = frames.shape, frames.dtype
         self.rows_per_chunk = frames.rows_per_chunk
-        self.shifts, self.roll, self.laminography = (
-            contents.shifts,
-            contents.roll,
-            contents.laminography,
-        )
-        self.has_vectors, self.has_center = (
-            contents.vectors is not None,
-            contents.center is not None,
-        )
+        self.shifts, self.roll, self.center = contents.shifts, contents.roll, contents.center
+        orbit = next(kind for kind in ORBITS if kind.recognises(contents))
+        self.orbit = orbit(contents, path or self.name)
 
     def __repr__(self) -> str:
-        return f"<Scan {self.name}: {self._contents.format}, {self.shape}>"
+        return f"<Scan {self.name}: {self.contents.format}, {self.shape}>"
 
     @overload
     def geometry(self, center: float | None = ..., views: slice = ...) -> PlanarGeometry: ...
@@ -86,27 +72,14 @@ class Scan:
         With `cone`, that of the whole detector: a `ConeBeam`, or for any other orbit a
         `VectorGeometry`.
         """
-        found, shifts = self._contents, None if self.shifts is None else self.shifts[views]
         if self.angles is None:
             raise ScanError(
                 f"{self.path or self.name} has no angles: give them, as in `angles='0:180'` or "
                 "`angles=FILE`"
             )
-        if found.vectors is not None:
-            if center is not None:
-                raise ValueError("`vectors` say where the axis is: drop `center`")
-            given = VectorGeometry(found.vectors[views], self.shape[1:])
-            return given if cone else given.middle_row()
-        angles, spacing = self.angles[views], found.spacing or 1.0
-        if np.ptp(angles) > MOST_TURNS * math.tau:  # their unit is known, so that is no mistake
-            angles = angles % math.tau
-        across, along = (None, None) if shifts is None else shifts.T
-        center = found.center if center is None else center
-        row: PlanarGeometry = ParallelBeam(angles, self.shape[2], center, spacing, shifts=across)
-        if found.source_origin is not None and found.source_detector is not None:
-            distances = found.source_origin, found.source_detector
-            row = FanBeam(angles, self.shape[2], *distances, center, spacing, shifts=across)
-        return self.cone(row.changed(vertical_shifts=along)) if cone else row
+        row = self.orbit.row(self.angles, center, views)
+        along = None if self.shifts is None else self.shifts[views, 1]
+        return self.orbit.whole(row.changed(vertical_shifts=along), views) if cone else row
 
     def read(
         self, rows: slice = slice(None), views: slice = slice(None)
@@ -144,7 +117,7 @@ class Scan:
         return self.stored_exposure(rows, views).on(device).transmissions()
 
     def stored_exposure(self, rows: slice, views: slice) -> Exposure:
-        found, numbers = self._contents, np.arange(self.shape[0])[views]
+        found, numbers = self.contents, np.arange(self.shape[0])[views]
         stored, places = found.projections.read(numbers, rows), np.zeros(len(numbers))
         sound = self._sound
         dark = self._field(sound.darks, rows) if sound.darks else np.zeros(stored.shape[1:], "f4")
@@ -162,16 +135,16 @@ class Scan:
 
     def with_phase(self, length: float) -> "Scan":
         """Whose frames pass through Paganin's filter of that many pixels."""
-        if not length:
+        if length == self.phase:
             return self
-        scan, chunk = copy.copy(self), self.rows_per_chunk
+        scan, chunk = copy.copy(self), self.contents.projections.rows_per_chunk
         scan.phase = length
         scan.rows_per_chunk = chunk * math.ceil(2 * margin_for(length, self.aspect) / chunk)
         return scan
 
     def beamline(self) -> dict[str, float]:
         """What the file says of the energy in keV, and of the distance and the pitch in mm."""
-        found, said = self._contents, dict[str, float]()
+        found, said = self.contents, dict[str, float]()
         if self.path and found.format in ("Data Exchange", "NeXus"):
             from sr3gpu.tomo.io import beamline
 
@@ -183,7 +156,7 @@ class Scan:
     @property
     def aspect(self) -> float:
         """The pitch of the rows over that of the columns."""
-        return self._contents.aspect
+        return self.contents.aspect
 
     @property
     def has_counts(self) -> bool:
@@ -196,21 +169,23 @@ class Scan:
         def count(contents: Contents, name: str) -> int:
             return frames.shape[0] if (frames := getattr(contents, name)) else 0
 
-        return {k: count(self._contents, k) - count(self._sound, k) for k in ("flats", "darks")}
+        return {k: count(self.contents, k) - count(self._sound, k) for k in ("flats", "darks")}
 
     @property
     def row_pitch(self) -> float:
         """The distance between slices."""
-        return self._contents.aspect * self.geometry().pitch
+        return self.contents.aspect * self.geometry().pitch
 
-    def with_plain_flats(self) -> "Scan":
-        """Whose flat and dark are the means of all their frames."""
-        return Scan(self.path, self._contents, self.angles, robust=False)
+    def with_flats(self, robust: bool) -> "Scan":
+        """Unless they are `robust`, its flat and dark are the means of all their frames."""
+        return (
+            self if robust == self._robust else Scan(self.path, self.contents, self.angles, robust)
+        )
 
     def binned(self, factor: int) -> "Scan":
         if factor == 1:
             return self
-        found, (_, rows, columns) = self._contents, self.shape
+        found, (_, rows, columns) = self.contents, self.shape
         height, vectors = min(factor, rows), found.vectors
         if vectors is not None:
             vectors = VectorGeometry(vectors, (rows, columns)).binned(height, factor).vectors
@@ -218,7 +193,7 @@ class Scan:
             found.with_frames(lambda frames: Binned(frames, factor)),
             spacing=factor * (found.spacing or 1),
             aspect=found.aspect * height / factor,
-            optical_row=(self.level_row + 0.5) / height - 0.5,
+            optical_row=(self.orbit.midplane_row + 0.5) / height - 0.5,
             center=None if found.center is None else (found.center + 0.5) / factor - 0.5,
             shifts=None if found.shifts is None else found.shifts / [factor, height],
             vectors=vectors,
@@ -227,60 +202,13 @@ class Scan:
         vars(scan)["_open_beam"] = self._open_beam  # as the means are no longer integers
         return scan
 
-    def cone(self, row: PlanarGeometry) -> VectorGeometry:
-        """The whole detector's geometry, where each row has this one, shifts and all."""
-        found, (_, rows, columns) = self._contents, self.shape
-        if found.vectors is not None:
-            return VectorGeometry(found.vectors, (rows, columns))
-        along = np.zeros(len(row.angles)) if row.vertical_shifts is None else row.vertical_shifts
-        row_spacing = found.aspect * row.spacing
-        if found.laminography:
-            lean, is_parallel = math.radians(found.laminography), not isinstance(row, FanBeam)
-            vectors = circular_vectors(row, rows, self.level_row + along, row_spacing, lean)
-            return VectorGeometry(vectors, (rows, columns), is_parallel).changed(angles=row.angles)
-        if not isinstance(row, FanBeam):
-            raise ScanError(
-                f"a cone needs its distances, and {self.path or self.name} gives none: give "
-                "`source_origin` and `source_detector`"
-            )
-        shifts = np.c_[row.centers - row.center, along]
-        return ConeBeam(
-            *(row.angles, (rows, columns), row.source_origin, row.source_detector),
-            *(row.center, row.spacing),
-            center_row=self.level_row,
-            row_spacing=row_spacing,
-            shifts=shifts if shifts.any() else None,
-        )
-
     @property
-    def level_row(self) -> float:
-        """That on which a cone's central ray falls."""
-        row = self._contents.optical_row
-        return (self.shape[1] - 1) / 2 if row is None else row
-
-    @cached_property
     def slices(self) -> int:
-        """One for each row, and for each row's height by which the views move along the axis."""
-        if not self.has_vectors:
-            return self.shape[1]
-        given = self.cone(self.geometry())
-        return given.full_shape((1, 1), given.row_pitch)[0]
-
-    def cone_angle(self, rows: range) -> float:
-        """How steeply a fan's rays climb to the farthest of these rows, in radians."""
-        found = self._contents
-        if found.source_detector is None:
-            return 0.0
-        height = max(abs(rows[0] - self.level_row), abs(rows[-1] - self.level_row))
-        return math.atan(found.aspect * height * (found.spacing or 1) / found.source_detector)
-
-    def smear(self, rows: range) -> float:
-        """The most rows that their rays climb between the axis and the edge of the field."""
-        return math.tan(self.cone_angle(rows)) * self.shape[2] / 2 / self._contents.aspect
+        return self.orbit.slices
 
     @property
     def values_are_guessed(self) -> bool:
-        return self._contents.flats is None and self._contents.values is None
+        return self.contents.flats is None and self.contents.values is None
 
     @property
     def flat_groups(self) -> int:
@@ -296,11 +224,11 @@ class Scan:
 
     def describe(self) -> Iterator[tuple[str, str]]:
         """What the header says, under labels."""
-        return self._contents.describe(self.angles)
+        return self.contents.describe(self.angles)
 
     def fingerprint(self) -> str:
         """Changes if any of the scan's files or arrays does, or the way in which they are read."""
-        found = self._contents
+        found = self.contents
         files = sorted({(f.name, f.stat().st_size, f.stat().st_mtime_ns) for f in found.files})
         lengths = found.spacing, found.source_origin, found.source_detector
         digest = hashlib.sha256(repr((files, (self.shape, found.options, *lengths))).encode())
@@ -317,7 +245,7 @@ class Scan:
     @cached_property
     def _sound(self) -> Contents:
         """Without the flats and darks that hold no picture."""
-        found, count = self._contents, self.shape[0]
+        found, count = self.contents, self.shape[0]
         if not (self._robust and (found.flats or found.darks)) or found.values == "line-integrals":
             return found
 

@@ -6,7 +6,7 @@ frame as (frame, value).
 
 import numpy as np
 
-from sr3gpu.tomo.statistics import spread
+from sr3gpu.tomo.statistics import mad_sigma
 
 _BLANK = 0.95  # of a frame's values, that are all its least or all its greatest
 _BRIGHT = 90  # the percentile of a frame that stands for its beam
@@ -38,8 +38,10 @@ def _repeated(frames: np.ndarray, among: np.ndarray) -> np.ndarray:
     values, found = np.nan_to_num(frames), np.zeros(len(frames), bool)
     found[1:] = (values[1:] == values[:-1]).all(axis=1)
     if (found & among).any() and np.count_nonzero(others := among & ~found) > 1:
-        return found & (spread(np.diff(values[others], axis=0)) > _CHANGE * np.ptp(values[others]))
-    return found & (np.ptp(values, axis=1) > 0) & (spread(np.diff(values[:1], 3)) > 0)
+        return found & (
+            mad_sigma(np.diff(values[others], axis=0)) > _CHANGE * np.ptp(values[others])
+        )
+    return found & (np.ptp(values, axis=1) > 0) & (mad_sigma(np.diff(values[:1], 3)) > 0)
 
 
 def sound_calibrations(

@@ -16,18 +16,18 @@ from sr3gpu.tomo.io.scan import Scan
 class StoredSinogram:
     """One that is read and not yet converted, which can be left to another thread."""
 
-    index: int  # of its slice
+    row: int  # the number of its slice
     exposure: Exposure
-    rows: int | np.ndarray  # where it lies in the exposure
+    place: int | np.ndarray  # where it lies in the exposure
 
     def converted(self, device: str = "cpu") -> tuple[Array, Array]:
         """The line integrals and their weights, there or on the GPU that they were read to."""
-        return self.exposure.on(device).sinogram(self.rows)
+        return self.exposure.on(device).sinogram(self.place)
 
 
 @dataclass(frozen=True)
 class DamagedSinogram:
-    index: int
+    row: int
     error: Exception
 
 

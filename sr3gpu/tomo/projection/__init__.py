@@ -1,1 +1,1 @@
-"""The projector, its Fourier model, and filtered back-projection."""
+"""The projector, its preconditioner and its data, and filtered back-projection."""

@@ -18,6 +18,7 @@ from sr3gpu.tomo.geometry import (
     covered_arc,
     image_grid,
 )
+from sr3gpu.tomo.projection.resampling import resampled
 
 _BATCH = 2**18  # entries of data to filter at once: their spectra are eight times their size
 
@@ -37,6 +38,7 @@ def fbp(
     shape, pixel_size = image_grid(geometry, shape, pixel_size)
     sinogram, shape = checked_data(sinogram, geometry, shape)
     _checks.finite(sinogram, "sinogram")
+    sinogram, _, geometry = resampled(sinogram, None, geometry)
     return prepared_fbp(backend_for(sinogram), geometry, Grid(shape, pixel_size))(sinogram)
 
 
@@ -74,20 +76,20 @@ def _prepared_fdk(
     backend: Backend, geometry: VectorGeometry, grid: Grid
 ) -> Callable[[Array], Array]:
     """Feldkamp, Davis and Kress (1984): the fan's filter on every row, times the cosine of each
-    ray's climb."""
+    ray's cone angle."""
     require_fbp(geometry)
     circle = geometry.circle()
     assert circle is not None
     fan, heights = circle
     fan_cosines = np.cos(fan.fan_angles(np.arange(fan.detectors)))
     tables = _ray_weights(fan)[:, None] / fan.pitch, heights[..., None], fan_cosines
-    (weights, climbs, cosines), margin = map(backend.from_host, tables), _margin(fan)
+    (weights, elevations, cosines), margin = map(backend.from_host, tables), _margin(fan)
     ramp = _ramp(backend, fan.detectors, margin)
     backproject = geometry.widened(margin).backprojector(backend, grid, interpolating=True)
 
     def apply(stack: Array) -> Array:
         def weighted(some: slice) -> Array:
-            secants = backend.xp.sqrt(1 + (climbs[some, ...] * cosines) ** 2)
+            secants = backend.xp.sqrt(1 + (elevations[some, ...] * cosines) ** 2)
             return stack[some, ...] * weights[some, ...] / secants
 
         return backproject(ramp(stack.shape, weighted), backend.empty(grid.shape))

@@ -10,7 +10,7 @@ from sr3gpu.operators import BoundOperator, Operator
 from sr3gpu.operators.linear import BuiltInOperator
 from sr3gpu.operators.symbols import impulse_symbol
 from sr3gpu.tomo.geometry import Geometry, image_grid
-from sr3gpu.tomo.projection.model import projector_model
+from sr3gpu.tomo.projection.preconditioner import ramp_preconditioner
 
 
 class Projector(BuiltInOperator):
@@ -37,6 +37,11 @@ class Projector(BuiltInOperator):
         super().__init__(shape, geometry.data_shape(shape))
         self.geometry = geometry
         geometry.check_grid(self.grid)
+        if geometry.resampling:
+            raise ValueError(
+                "`align` found that this detector's frames must be interpolated, which a Projector "
+                "does not do: give the geometry to `reconstruct`, `fbp` or `check_fit`"
+            )
 
     def variant_for(self, shape: Shape, is_adjoint: bool) -> Operator | None:
         if (len(shape), len(self.in_shape)) == (3, 2):
@@ -66,5 +71,5 @@ class Projector(BuiltInOperator):
             one = Projector(self.geometry, self.in_shape[1:], self.pixel_size)
             return impulse_symbol(one.bound_to(backend, name), lengths[1:])
 
-        model = projector_model(backend, self.geometry, self.grid)
-        return replace(bound, symbol=symbol, model=model)
+        preconditioner = ramp_preconditioner(backend, self.geometry, self.grid)
+        return replace(bound, symbol=symbol, preconditioner=preconditioner)

@@ -8,20 +8,24 @@ from typing import Any
 from sr3gpu import _checks
 from sr3gpu._types import Array
 from sr3gpu.backends import devices
-from sr3gpu.tomo.choosing.chooser import checked_lam
-from sr3gpu.tomo.corrections.hardening import checked_hardening
 from sr3gpu.tomo.io import PathLike, Scan, load
+from sr3gpu.tomo.pipeline.settings import Settings
 from sr3gpu.tomo.volume.export.window import checked_encoding
-from sr3gpu.tomo.volume.planning import settings as checks
-from sr3gpu.tomo.volume.planning.physics import checked_length
-from sr3gpu.tomo.volume.planning.settings import Settings
+from sr3gpu.tomo.volume.like import Like, following_like
+from sr3gpu.tomo.volume.provenance import provenance
+
+# The arguments that do not change the volume's values.
+_OF_THE_RUN = "scan output like dtype window memory device overwrite resume workers client progress"
 
 
+@following_like
 def reconstruct_volume(
     scan: Scan | PathLike | Array,
     output: PathLike,
     *,
     rows: slice | range | int | None = None,
+    survey_rows: slice | range | int | None = None,
+    like: Any = None,
     every: int = 1,
     center: float | str | None = None,
     lam: float | str | None = None,
@@ -62,6 +66,10 @@ def reconstruct_volume(
 
     Args:
         scan: A path, an array, or the result of `load`.
+        rows: The slices to make. Each comes out as it does in the whole volume.
+        survey_rows: Those from which the centre, the corrections and λ are found; by default all.
+        like: An earlier run's report, or its path. Its recipe is applied with no search, except for
+            the keywords that are given. ``center="auto"`` finds the centre afresh, and so on.
         shifts: Besides a file, an array in pixels: (view,), or (view, 2) to add vertical ones.
         hardening: A rule, or the C2 or (C2, C3) of p + C2·p² + C3·p³.
         phase: A rule, or the length of Paganin's filter in pixels. `delta_beta` gives that from
@@ -75,6 +83,7 @@ def reconstruct_volume(
     Raises:
         RuntimeError: If some slices are missing at the end. The finished ones are kept.
     """
+    options = {k: v for k, v in locals().items() if k not in [*_OF_THE_RUN.split(), "reading"]}
     from sr3gpu.tomo.volume.cluster import connected
     from sr3gpu.tomo.volume.job import Job
     from sr3gpu.tomo.volume.outputs import outputs_for
@@ -88,36 +97,12 @@ def reconstruct_volume(
     if isinstance(scan, Scan) and reading:
         raise TypeError(f"{', '.join(reading)} cannot change a Scan: give them to load")
     whole = scan if isinstance(scan, Scan) else load(scan, **reading)
-    scan = whole.binned(factor := checks.checked_bin(bin, whole))
-    shifts, given_shifts = checks.checked_shifts(shifts, whole, factor)
-    settings = Settings(
-        *checks.checked_rows(rows, whole, factor),
-        *checks.checked_grid(scan.geometry(), size, pixel_size),
-        every=_checks.integer(every, "every", 1),
-        center=checks.checked_center(center, whole, factor),
-        lam=checked_lam(lam),
-        method=method,
-        nonnegative=None if nonnegative is None else bool(nonnegative),
-        air=air,
-        rings=rings,
-        pad=pad,
-        count_weights=None if count_weights is None else bool(count_weights),
-        bin=factor,
-        outliers=outliers,
-        tilt=checks.checked_tilt(tilt),
-        shifts=shifts,
-        direction=direction,
-        size_may_grow=size is None,
-        across_slices=across_slices,
-        edges=edges,
-        cone=cone,
-        hardening=checked_hardening(hardening),
-        phase=checked_length(whole, phase, delta_beta, energy=energy, distance=distance),
-        metal=metal,
-    )
+    scan, settings = Settings.from_user(whole, **options, like=like and like.digest)
+    like = like or Like(None, {}, [])
+    source = provenance(whole, like.name)
     memory = None if memory is None else _checks.positive(memory, "memory")
     outputs = outputs_for(
-        output, [factor * row for row in settings.slices], checked_encoding(dtype, window)
+        output, [settings.bin * row for row in settings.slices], checked_encoding(dtype, window)
     )
     if workers is not None and client is not None:
         raise ValueError("`workers` starts a cluster and `client` joins one: give only one of them")
@@ -138,7 +123,7 @@ def reconstruct_volume(
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(outputs.claimed())
-        job = Job(scan, settings, given_shifts, outputs, own_device, say, bool(progress), memory)
+        job = Job(scan, settings, like, source, outputs, own_device, say, bool(progress), memory)
         if report := job.open(resume, overwrite):
             return report
         if has_workers:

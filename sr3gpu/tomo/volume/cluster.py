@@ -7,7 +7,6 @@ import os
 import uuid
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
-from functools import partial
 from types import SimpleNamespace
 from typing import Any
 from urllib.parse import urlsplit
@@ -15,21 +14,16 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from sr3gpu.backends import devices
-from sr3gpu.tomo.geometry import PlanarGeometry
 from sr3gpu.tomo.io import Scan
-from sr3gpu.tomo.io.sinograms import DamagedSinogram, Reader, StoredSinogram, read_sinograms
-from sr3gpu.tomo.volume.cone_slices import ConeSolver
-from sr3gpu.tomo.volume.local import Work, checked, solve_here
-from sr3gpu.tomo.volume.planning.cone_layout import ConeLayout
-from sr3gpu.tomo.volume.planning.plan import Plan
-from sr3gpu.tomo.volume.planning.settings import Settings
-from sr3gpu.tomo.volume.planning.slabs import Slab
-from sr3gpu.tomo.volume.resources import free_on, pipeline_bytes
-from sr3gpu.tomo.volume.slices import Slice, SliceSolver
+from sr3gpu.tomo.io.sinograms import DamagedSinogram, Reader, StoredSinogram
+from sr3gpu.tomo.pipeline.executor import Executor, Slice
+from sr3gpu.tomo.pipeline.partitions import Partition
+from sr3gpu.tomo.pipeline.resources import free_on
+from sr3gpu.tomo.pipeline.schedule import Schedule, Slab
 
 _CONNECTION_SECONDS = 5
-# On a worker: the solver of the latest job, its GPU, and any reason why it has none.
-_solvers: dict[str, tuple[SliceSolver | ConeSolver, int | None, str | None]] = {}
+# On a worker: the executor of the latest job, its GPU, and any reason why it has none.
+_executors: dict[str, tuple[Executor, int | None, str | None]] = {}
 
 
 @contextlib.contextmanager
@@ -70,39 +64,35 @@ def connected(client: Any, workers: int | None, device: str) -> Iterator[Any]:
 
 def solve_on(
     client: Any,
-    job: tuple[Scan, Settings, Plan, str],
-    tasks: list[list[Slab]],
+    work: tuple[Partition, Schedule, np.ndarray | None],
+    slabs: list[Slab],
+    device: str,
     say: Callable[[str], None],
-    cone: tuple[ConeLayout, np.ndarray | None] | None = None,
 ) -> Iterator[Slice]:
-    """Only a few slabs are out at a time, so neither side's memory grows with the volume.
-
-    A `cone` has its layout, and any coarse volume.
-    """
+    """`work` makes an `Executor`. Only a few slabs are out at a time, so that memory stays flat."""
     import distributed
 
     if not client.nthreads():
         say("Waiting for a worker to join the scheduler.")
         client.wait_for_workers(1)
-    name, waiting = uuid.uuid4().hex, iter(tasks)
+    partition, schedule, coarse = work
+    tasks = partition.tasks(schedule, slabs, sum(client.nthreads().values()) or 1)
+    name, waiting, scan = uuid.uuid4().hex, iter(tasks), partition.scan
     running = distributed.as_completed(loop=client.loop)
     kept_by: dict[Any, list[int]] = {}
-    ranks, obstacles, (scan, settings, plan, _) = Ranks(), set(), job
-
-    geometry = plan.row_geometry(scan.geometry())
+    ranks, obstacles = Ranks(), set()
 
     def top_up() -> None:
         ranks.update(client, workers := client.nthreads())
         slots = _threads_by_host(workers)
         while len(kept_by) < 2 * max(1, slots.total()) and (slabs := next(waiting, None)):
             rows = sorted({index for slab in slabs for index in slab.rows})
-            work = Work.on(slabs, len(slabs[0].rows)) if plan.halo else Work(slabs, [rows])
             # An array is sent slab by slab, and not whole with each.
-            source = scan if scan.path else read_sinograms(scan, geometry, rows, settings.views)
+            source = scan if scan.path else partition.reader(scan, "cpu")(rows)
             # Dask would search a tuple or a dataclass for tasks, and rebuild it.
-            parcel = SimpleNamespace(source=source, work=work, job=(scan.geometry(), *job[1:]))
-            parcel.slots, parcel.ranks, parcel.cone = dict(slots), dict(ranks.of_address), cone
-            parcel.gpu_bytes = pipeline_bytes(scan, settings, plan, "cuda")
+            parcel = SimpleNamespace(source=source, slabs=slabs, slots=dict(slots))
+            parcel.work = partition.detached(device), schedule, coarse
+            parcel.ranks, parcel.gpu_bytes = dict(ranks.of_address), partition.gpu_bytes(schedule)
             key = f"sr3gpu-{name}-{slabs[0].kept[0]}"
             future = client.submit(_solve_slab, name, parcel, key=key)
             kept_by[future] = [index for slab in slabs for index in slab.kept]
@@ -184,42 +174,31 @@ def _solve_slab(name: str, parcel: SimpleNamespace) -> tuple[list[Slice], str | 
 
     from sr3gpu.backends.cpu.threads import set_thread_count
 
-    (geometry, settings, plan, wanted), worker = parcel.job, distributed.get_worker()
+    (partition, *rest), worker = parcel.work, distributed.get_worker()
     host = urlsplit(worker.address).hostname
-    if name not in _solvers:
+    if name not in _executors:
         # One that joined after this slab was sent out goes after the others on its host.
         late = sum(urlsplit(address).hostname == host for address in parcel.ranks)
-        device, obstacle = devices.resolve(wanted, parcel.ranks.get(worker.address, late))
+        device, obstacle = devices.resolve(partition.device, parcel.ranks.get(worker.address, late))
         note = obstacle and f"Workers on {host} use the CPU, as {obstacle}."
-        _solvers.clear()
-        solver: SliceSolver | ConeSolver = SliceSolver(geometry, settings, plan, device)
-        if parcel.cone:
-            solver = ConeSolver(geometry, settings, plan, device, parcel.cone[0])
-        else:
-            devices.reserve(parcel.gpu_bytes, device)
-        _solvers[name] = solver, devices.current_gpu(device), note
-    solver, gpu, note = _solvers[name]
+        _executors.clear()
+        devices.reserve(parcel.gpu_bytes, device)
+        executor = Executor(partition.detached(device), *rest)
+        _executors[name] = executor, devices.current_gpu(device), note
+    executor, gpu, note = _executors[name]
     devices.use_gpu(gpu)
-    read = _reader(parcel.source, plan.row_geometry(geometry), settings.views, solver.device)
     # A batch system may have given this worker cores of its own; otherwise it shares the host's.
     neighbours = parcel.slots.get(host, 1)
     set_thread_count(min(CPU_COUNT // worker.state.nthreads, (os.cpu_count() or 1) // neighbours))
-    if isinstance(solver, ConeSolver):
-        return list(checked(solver.solve(parcel.work.slabs[0], read, parcel.cone[1]))), note
-    return list(solve_here(solver, read, parcel.work, at_once=1)), note
+    return list(executor.run(_reader(parcel.source, executor.partition), parcel.slabs)), note
 
 
-def _reader(
-    source: Scan | list[StoredSinogram | DamagedSinogram],
-    geometry: PlanarGeometry,
-    views: slice,
-    device: str,
-) -> Reader:
+def _reader(source: Scan | list[StoredSinogram | DamagedSinogram], partition: Partition) -> Reader:
     if not isinstance(source, Scan):
-        sent = {each.index: each for each in source}
+        sent = {each.row: each for each in source}
         return lambda rows: [sent[row] for row in rows]
     if missing := [path for path in source.files[:2] if not path.exists()]:
         raise FileNotFoundError(
             f"a worker cannot see {missing[0]}: keep the scan on a shared file system"
         )
-    return partial(read_sinograms, source, geometry, views=views, device=device)
+    return partition.reader(source, partition.device)

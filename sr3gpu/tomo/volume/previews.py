@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from sr3gpu.tomo.volume.planning.plan import Plan
+from sr3gpu.tomo.pipeline.recipe import Trials
 
 _GREYS = 0.1, 99.9  # the percentiles that are black and white
 _MOST_PIXELS = 1024  # on a side of a panel
@@ -41,22 +41,21 @@ def preview(
     return figure
 
 
-def lam_curve(plan: Plan, rule: str) -> Figure:
+def lam_curve(trials: Trials, final: float, rule: str) -> Figure:
     """The curve that λ was chosen from, with the choice marked."""
-    lam = plan.slice_lam or plan.lam
-    assert lam is not None
+    lam = trials.lam or final
     figure = Figure(figsize=(5.5, 4), layout="constrained")
-    ax, lams, errors = figure.subplots(), plan.curve["lams"], plan.curve["errors"]
+    ax, lams, errors = figure.subplots(), trials.lams, trials.errors
     if rule == "pareto":
-        ax.plot(plan.curve["variations"], errors, "o-")
+        ax.plot(trials.variations, errors, "o-")
         ax.set(xlabel="total variation", ylabel="relative misfit", title="Pareto curve")
-        choice = float(np.interp(lam, lams, plan.curve["variations"]))
+        choice = float(np.interp(lam, lams, trials.variations))
     else:
         ax.semilogx(lams, errors, "o-")
         ax.minorticks_off()
         ax.set_xticks(lams, [f"{tried:.2g}" for tried in lams])
         ax.set(xlabel="λ", ylabel="relative error in the held-out views", title="Cross-validation")
         choice = lam
-    ax.axvline(choice, color="C3", label=f"λ = {lam:.3g}" + ", for one slice" * (lam != plan.lam))
+    ax.axvline(choice, color="C3", label=f"λ = {lam:.3g}" + ", for one slice" * (lam != final))
     ax.legend()
     return figure

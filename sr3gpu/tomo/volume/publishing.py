@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from sr3gpu.tomo.pipeline.recipe import Recipe
+from sr3gpu.tomo.pipeline.settings import Settings
 from sr3gpu.tomo.volume.containers import VoxelSize
 from sr3gpu.tomo.volume.outputs import Outputs
-from sr3gpu.tomo.volume.planning.plan import Plan
-from sr3gpu.tomo.volume.planning.settings import Settings
 from sr3gpu.tomo.volume.store import Store
 
 _MOST_CUT_ROWS = 1024
@@ -19,7 +19,7 @@ def publish(
     store: Store,
     outputs: Outputs,
     settings: Settings,
-    plan: Plan,
+    recipe: Recipe,
     report: dict[str, Any],
     name: str,
 ) -> None:
@@ -28,7 +28,7 @@ def publish(
 
     rows, done = [settings.bin * row for row in settings.slices], sorted(store.finished)
     for index in set(range(len(rows))) - set(done):
-        store.write(index, np.full((plan.size, plan.size), np.nan))
+        store.write(index, np.full(recipe.domain.saved.shape[1:], np.nan))
 
     voxel = VoxelSize(*(report[name] for name in VoxelSize._fields))
     encoding = outputs.encoding.fitted_to(map(store.image, done))
@@ -42,8 +42,10 @@ def publish(
     cut = np.array(
         [store.middle_line(i) for i in range(0, len(rows), -(-len(rows) // _MOST_CUT_ROWS))]
     )
-    weight = "FBP" if plan.lam is None else f"λ = {plan.lam:.3g}"
-    weight += ", across slices" * report["across_slices"] + ", sharp edges" * bool(plan.edge)
+    weight = f"λ = {recipe.prior.lam:.3g}" if recipe.prior else "FBP"
+    weight += ", across slices" * report["across_slices"] + ", sharp edges" * (
+        report["edges"] == "sharp"
+    )
     title, worst = f"{name}: centre {report['center']:.2f}, {weight}", store.worst_fit()
     residual = worst and (rows[worst["index"]], worst["residual"])
     drafts = {
@@ -52,9 +54,10 @@ def publish(
     }
     previews.preview(title, slices, cut, residual or None).savefig(drafts[outputs.preview], **_PNG)
     drafts[outputs.report].write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
-    if plan.curve:
+    if recipe.trials.lams:
         drafts[outputs.curve] = store.folder / "curve.png"
-        previews.lam_curve(plan, str(settings.lam)).savefig(drafts[outputs.curve], **_PNG)
+        curve = previews.lam_curve(recipe.trials, report["lam"], str(settings.lam))
+        curve.savefig(drafts[outputs.curve], **_PNG)
 
     # What an earlier run left must not pass for this one's.
     outputs.remove_volume()

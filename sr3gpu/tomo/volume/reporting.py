@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,24 +9,27 @@ import numpy as np
 import sr3gpu
 from sr3gpu import _checks
 from sr3gpu.solvers.result import ConvergenceWarning
-from sr3gpu.tomo.checking.diagnosis import FitWarning, diagnose
-from sr3gpu.tomo.io import Scan
-from sr3gpu.tomo.volume.planning.plan import Plan
-from sr3gpu.tomo.volume.planning.revisiting import end_rows, row_again
-from sr3gpu.tomo.volume.planning.settings import Settings
+from sr3gpu.tomo.checking.diagnosis import FitWarning
+from sr3gpu.tomo.checking.fit import threshold_ratio
+from sr3gpu.tomo.corrections import CountWeights, Hardening, Metal, Rings
+from sr3gpu.tomo.pipeline.partitions import Partition
+from sr3gpu.tomo.pipeline.revisiting import diagnosis
+from sr3gpu.tomo.pipeline.schedule import Schedule
+from sr3gpu.tomo.priors import options_for
 from sr3gpu.tomo.volume.store import FORMAT_VERSION, Store
 
 _MOST_LISTED = 10
 
 
 def report(
-    scan: Scan, settings: Settings, plan: Plan, store: Store, failures: dict[int, str]
+    partition: Partition, schedule: Schedule, store: Store, failures: dict[int, str]
 ) -> dict[str, Any]:
     """Rows, columns and shifts are in the scan's own pixels, before any binning."""
-    facts, is_circle = list(store.finished.values()), plan.is_cone and not scan.has_vectors
-    shifts, vertical = (
-        v and _rounded(settings.bin * np.array(v)) for v in (plan.shifts, plan.vertical_shifts)
-    )
+    scan, settings, recipe = partition.scan, partition.settings, partition.recipe
+    facts, axis, steps = list(store.finished.values()), recipe.calibration, recipe.preprocessing
+    rings, hardening, metal = steps.get(Rings), steps.get(Hardening), steps.get(Metal)
+    priors, slabs = options_for(recipe.prior), partition.slabs(schedule, settings.slices)
+    solved = {index for slab in slabs for index in slab.slices}
     return {
         "format_version": FORMAT_VERSION,
         "sr3gpu": sr3gpu.__version__,
@@ -36,39 +38,43 @@ def report(
         "converged": not failures and all(fact["converged"] for fact in facts),
         "iterations": max(fact["iterations"] for fact in facts),
         "device": Counter(fact["device"] for fact in facts).most_common(1)[0][0],
-        "center": settings.in_scan_columns(plan.center_at(float(np.mean(settings.slices)))),
-        **{
-            name: getattr(plan, name)
-            for name in ("center_source", "lam", "kappa", "nonnegative", "size", "grid", "tilt")
+        "center": settings.unbinned(axis.center),
+        "center_source": axis.center_source,
+        "lam": recipe.prior and recipe.prior.lam,
+        "kappa": recipe.solver.kappa,
+        "nonnegative": recipe.solver.nonnegative,
+        "size": recipe.domain.size,
+        "grid": recipe.domain.padded_size,
+        "tilt": axis.tilt,
+        **priors | {"across_slices": priors["across_slices"] == "on"},
+        "held_out_support": {
+            name: round(step, 2) for name, step in recipe.trials.step_lengths.items()
         },
-        "across_slices": plan.row_spacing is not None,
-        "edges": "plain" if plan.edge is None else "sharp",
-        "held_out_support": {name: round(value, 2) for name, value in plan.support.items()},
-        "slabs": {"rows": plan.slab_height, "halo": plan.halo},
-        "cone": plan.is_cone,
-        "center_row": settings.in_scan_columns(scan.level_row) if is_circle else None,
-        "laminography": scan.laminography * plan.is_cone,
-        "solved_slices": len(range(*plan.solved)) or len(settings.slices),
-        "coarsening": plan.coarsening,
-        "reversed": plan.is_reversed,
-        "air_corrected": plan.air is not None,
+        "slabs": {"rows": schedule.height, "halo": schedule.halo},
+        **partition.describe(),
+        "solved_slices": len(schedule.solved if schedule.coarsening > 1 else solved),
+        "coarsening": schedule.coarsening,
+        "reversed": axis.is_reversed,
+        "air_corrected": steps.air is not None,
         "flats_interpolated": scan.flat_groups > 1,
         **{f"{name}_dropped": count for name, count in scan.dropped.items()},
-        "phase": settings.bin * plan.phase or None,
-        "hardening": plan.hardening or None,
-        "gains_corrected": plan.gains,
-        "metal": plan.metal,
-        "count_weights": bool(settings.count_weights) or plan.starved is not None,
-        "cut_off": plan.is_cut_off,
+        "phase": settings.bin * steps.phase or None,
+        "hardening": hardening and list(hardening.coefficients),
+        "gains_corrected": bool(rings and rings.gain_errors),
+        "metal": metal and metal.threshold,
+        "count_weights": bool(steps.get(CountWeights)),
+        "cut_off": recipe.is_truncated,
         "masked": sum(fact["masked"] for fact in facts),
         "zingers": sum(fact.get("zingers", 0) for fact in facts),
         "bad_views": sorted({view for fact in facts for view in fact.get("bad_views", [])}),
         "pixel_size": settings.pixel_size,
         "row_pitch": scan.row_pitch,
         "unit": scan.unit,
-        "fit": _fit(scan, settings, plan, store),
-        "shifts": shifts,
-        "vertical_shifts": vertical,
+        "fit": _fit(partition, store),
+        **{
+            name: (shifts := getattr(axis, name)) and _rounded(settings.bin * np.array(shifts))
+            for name in ("shifts", "vertical_shifts")
+        },
     }
 
 
@@ -76,30 +82,19 @@ def _rounded(values: Any) -> list[float]:
     return [float(f"{value:.4g}") for value in values]
 
 
-def _fit(scan: Scan, settings: Settings, plan: Plan, store: Store) -> dict[str, Any] | None:
-    fits = {
-        settings.slices[index]: facts["fit"]
-        for index, facts in sorted(store.finished.items())
-        if facts.get("fit")
-    }
+def _fit(partition: Partition, store: Store) -> dict[str, Any] | None:
+    settings, finished = partition.settings, sorted(store.finished.items())
+    fits = {settings.slices[index]: facts["fit"] for index, facts in finished if facts.get("fit")}
     if not fits:
         return None
-    row, worst = max(fits, key=lambda row: fits[row]["badness"]), store.worst_fit()
-    choices = ["too large a `lam`"] * (plan.lam == settings.lam and settings.method != "fbp")
+    row, worst = max(fits, key=lambda row: threshold_ratio(fits[row])), store.worst_fit()
+    is_given = not isinstance(settings.lam, str) or settings.like is not None
+    choices = ["too large a `lam`"] * (is_given and settings.method != "fbp")
     choices += ["`nonnegative=True` on phase fringes"] * bool(settings.nonnegative)
     choices += ["`pad='off'`"] * (settings.pad == "off")
     choices += ["`cone='off'`"] * (settings.cone == "off")
-    could_be_turned = scan.shape[1] > scan.shape[2] / 4 and plan.vertical_shifts is None
-    row_of = partial(row_again, scan.with_phase(plan.phase), settings, plan)
     return {
-        "warning": diagnose(
-            fits,
-            row_of,
-            choices,
-            settings.bin,
-            ["a wrong `axis`"] * could_be_turned,
-            partial(end_rows, scan),
-        ),
+        "warning": diagnosis(partition, fits, choices),
         "worst_row": settings.bin * row,
         **{name: fits[row][name] for name in ("over_noise", "noise", "patterns")},
         "by_row": {

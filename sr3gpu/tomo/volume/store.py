@@ -17,18 +17,18 @@ from typing import Any
 
 import numpy as np
 
-from sr3gpu.tomo.checking.fit import Fit
+from sr3gpu.tomo.checking.fit import Fit, threshold_ratio
 from sr3gpu.tomo.volume import containers
 from sr3gpu.tomo.volume.containers import VOXEL, VoxelSize
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 class Store:
     """The files of one volume in the making.
 
     Attributes:
-        job: What was asked for and planned, as given to `begin`.
+        job: What was asked for and decided, as given to `begin`.
         finished: The facts of each finished slice, by its place in the volume.
     """
 
@@ -77,7 +77,6 @@ class Store:
             raise ValueError(
                 f"{self.folder} has format version {version}: resume it with a newer sr3gpu"
             )
-        self._worst = float(self.worst_fit().get("badness", -1))
 
     def recover(self) -> None:
         """Find the whole slices. A torn line or a wrong checksum only means redoing one."""
@@ -88,6 +87,8 @@ class Store:
                     self.finished[facts["index"]] = facts
             except (ValueError, KeyError, TypeError):
                 continue
+        if worst := self.finished.get(self.worst_fit().get("index", -1), {}).get("fit"):
+            self._worst = threshold_ratio(worst)
 
     def save(self, index: int, image: np.ndarray, facts: dict[str, Any]) -> None:
         facts = {"index": index, "crc32": self.write(index, image), **facts}
@@ -95,15 +96,15 @@ class Store:
         self.finished[index] = facts
 
     def keep_if_worst(self, index: int, fit: Fit) -> None:
-        if fit.badness > self._worst:
+        if fit.max_threshold_ratio > self._worst:
             profiles = {name: getattr(fit, name) for name in ("residual", "by_view", "by_column")}
             with (draft := self.folder / "fit.draft").open("wb") as stream:
-                np.savez(stream, index=index, badness=fit.badness, **profiles)
+                np.savez(stream, index=index, **profiles)
             draft.replace(self._fit_file)
-            self._worst = fit.badness
+            self._worst = fit.max_threshold_ratio
 
     def worst_fit(self) -> dict[str, Any]:
-        """Its index, badness and profiles. They are only for show, so a torn file is none."""
+        """Its index and profiles. They are only for show, so a torn file is none."""
         return _arrays_in(self._fit_file)
 
     def coarse_volume(self, solve: Callable[[], np.ndarray]) -> np.ndarray:
@@ -151,7 +152,7 @@ class Store:
         if self.folder.is_dir() and not any(self.folder.iterdir()):
             self.folder.rmdir()
 
-    def check_room(self, slices: int, size: int) -> None:
+    def check_disk(self, slices: int, size: int) -> None:
         needed, free = slices * size**2 * VOXEL.itemsize, shutil.disk_usage(self.folder.parent).free
         if needed > free:
             raise ValueError(

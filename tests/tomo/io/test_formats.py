@@ -85,7 +85,7 @@ def test_the_diad_file(scans):
     dark, (before, after) = frames[key == 2].mean(axis=0), np.split(frames[key == 1], 2)
     # The flats that follow the scan have 1.5% more light, and a few pixels of the darks jump.
     times = (np.arange(3001)[:, None, None] + 0.5) / 3001
-    for reader, share, rtol in [(scan.with_plain_flats(), 0.5, 1e-7), (scan, times, 2e-4)]:
+    for reader, share, rtol in [(scan.with_flats(robust=False), 0.5, 1e-7), (scan, times, 2e-4)]:
         flat = before.mean(axis=0) + share * (after - before).mean(axis=0)
         (values, weights), signal, beam = reader.read(), frames[key == 0] - dark, flat - dark
         np.testing.assert_array_equal(weights, (signal > 0) & (beam > 0))

@@ -10,7 +10,8 @@ import pytest
 
 from bench.cone_phantom import Phantom, circle, noisy
 from sr3gpu import tomo
-from sr3gpu.tomo.volume import resources, store
+from sr3gpu.tomo.pipeline import resources
+from sr3gpu.tomo.volume import store
 from tests.support.oracles import relative_error
 from tests.support.orbits import orbit
 
@@ -135,7 +136,7 @@ def test_slabs_agree_with_the_whole_and_resume_exactly(monkeypatch, is_tall):
 
 def test_what_cannot_fit_is_refused_before_any_work(run, monkeypatch):
     np.save("s.npy", stack())
-    monkeypatch.setattr("sr3gpu.tomo.volume.job.survey", None)
+    monkeypatch.setattr("sr3gpu.tomo.pipeline.survey.examine", None)
     flags = ["--source-origin", 113, "--source-detector", 226, "--angles", "0:360", "-o", "o.npy"]
     outcome = run("recon", "s.npy", *flags, "--spacing", 2, "--memory", cap(0.1))
     assert outcome.status == 2

@@ -58,7 +58,8 @@ def test_it_finishes_by_the_plan_that_it_began_with(run, command):
     assert all(report[name] == plan[name] for name in ("kappa", "grid", "center"))
     priors = plan.get("row_spacing") is not None, "sharp" if plan.get("edge") else "plain"
     assert (report["across_slices"], report["edges"], report["size"]) == (*priors, len(begun[0]))
-    if job["format_version"] >= 3:
+    # Version 5 changed a cone's iteration, which therefore stops elsewhere within its tolerance.
+    if job["format_version"] >= (5 if plan.get("is_cone") else 3):
         assert relative_error(volume, finished) < 1e-3
     if job["format_version"] == 1:
         assert (report["zingers"], report["tilt"]) == (0, 0)

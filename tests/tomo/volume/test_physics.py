@@ -1,6 +1,7 @@
 """Hardening, fringes, metal, drifted gains and frames with no picture, on exact line integrals."""
 
 import warnings
+from dataclasses import replace
 from types import SimpleNamespace
 
 import h5py
@@ -10,8 +11,9 @@ from scipy.fft import dctn, idctn
 
 from bench.cone_phantom import Phantom, circle
 from sr3gpu import tomo
-from sr3gpu.tomo.volume.planning.locating import Locator
-from sr3gpu.tomo.volume.planning.settings import Settings, checked_grid
+from sr3gpu.tomo.corrections import Rings
+from sr3gpu.tomo.pipeline.settings import Settings
+from sr3gpu.tomo.pipeline.survey import examine
 from tests.support.oracles import relative_error
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("run")]
@@ -104,28 +106,14 @@ def test_nothing_fires_on_a_clean_scan(seed):
     counts, flats = exposed(np.exp(-integrals(ellipses, angles, source, 63.5 + rng.normal())), seed)
     scan = tomo.load(counts, angles=angles, **flats, **(FAN if source else {}))
     with warnings.catch_warnings(action="error"):
-        plan = Locator(
-            scan, settings := Settings(0, 1, *checked_grid(scan.geometry(), None, None)), None
-        ).plan
-    assert not any(
-        [
-            plan.phase,
-            plan.hardening,
-            plan.gains,
-            plan.metal,
-            plan.starved,
-            plan.blank_views,
-            plan.is_cut_off,
-        ]
-    )
-    row = (
-        scan.read()[0][:, 0],
-        np.ones(counts.shape[::2], np.float32),
-        plan.geometry(scan.geometry()),
-    )
-    found = plan.corrections(settings)(*row)
-    plan.specks = False
-    np.testing.assert_array_equal(found.sinogram, plan.corrections(settings)(*row).sinogram)
+        recipe = examine(*Settings.from_user(scan), {})[0].recipe
+    steps = recipe.preprocessing
+    assert not any([steps.phase, steps.blank_views, recipe.is_truncated])
+    assert steps.corrections == (Rings(wide_stripes=True),)
+    row = scan.read()[0][:, 0], np.ones(counts.shape[::2], np.float32)
+    row += (recipe.calibration.applied(scan.geometry()),)
+    narrow = replace(steps, corrections=(Rings(),))
+    np.testing.assert_array_equal(steps(*row).sinogram, narrow(*row).sinogram)
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,12 @@ import pytest
 
 import sr3gpu as sg
 from bench import phantoms
-from sr3gpu.tomo.volume import resources, store
-from sr3gpu.tomo.volume.planning import slabs
-from sr3gpu.tomo.volume.slices import SliceSolver
+from sr3gpu.tomo.choosing.trial_data import slab_shortage
+from sr3gpu.tomo.geometry import Grid
+from sr3gpu.tomo.pipeline import resources, schedule
+from sr3gpu.tomo.pipeline.executor import Executor
+from sr3gpu.tomo.pipeline.partitions import Partition
+from sr3gpu.tomo.volume import store
 from tests.support.oracles import relative_error
 
 ROWS, SIZE = 45, 40
@@ -45,17 +48,18 @@ def serial(tmp_path_factory):
 @pytest.mark.parametrize("seed", range(40))
 def test_slabs_keep_each_row_once_and_clear_of_any_cut(seed):
     count, halo, capacity = np.random.default_rng(seed).integers([1, 1, 1], [200, 9, 70]).tolist()
-    rows, height = range(7, 7 + count), slabs.height_for(halo, count, capacity)
-    if height is None:
-        assert capacity < slabs.least_height(halo, count)
+    if slab_shortage(halo, count, capacity, Grid((8, 8), 1)):
+        assert capacity < min(3 * halo, count)
         return
-    found = slabs.slabs(rows, height, halo, ())
+    rows, height = range(7, 7 + count), schedule.height_for(halo, count, capacity)
+    tiling = schedule.Schedule(rows, rows, height, halo)
+    found = tiling.slabs(rows, rows)
     assert height <= capacity
     assert [row for slab in found for row in slab.kept] == list(rows)
     for slab in found:
         assert slab.slices.start == rows.start or slab.kept[0] - slab.slices[0] >= halo
         assert slab.slices.stop == rows.stop or slab.slices[-1] - slab.kept[-1] >= halo
-    assert slabs.slabs(rows, height, halo, found[0].kept) == found[1:]
+    assert tiling.slabs(rows, {*rows} - {*found[0].kept}) == found[1:]
 
 
 @pytest.mark.parametrize("capacity", [14, 1000])
@@ -181,21 +185,21 @@ def test_memory_does_not_grow_with_the_slices(tmp_path, monkeypatch):
 def test_a_worker_corrects_its_next_slab_during_a_solve(tmp_path, monkeypatch):
     distributed, corrected, waited = pytest.importorskip("distributed"), set(), []
 
-    def correct(self, stored, original=SliceSolver.correct):
-        corrected.add(stored.index)
+    def correct(self, stored, original=Partition.correct):
+        corrected.add(stored.row)
         return original(self, stored)
 
-    def solve(self, slab, kept, *options, original=SliceSolver.solve):
-        if kept[0] == 0:
-            deadline, wanted = time.monotonic() + 30, slab[-1].index + 4
+    def solve(self, slab, rows, original=Executor.solve_slab, **options):
+        if slab.kept[0] == 0:
+            deadline, wanted = time.monotonic() + 30, rows[-1].row + 4
             while wanted not in corrected and time.monotonic() < deadline:
                 time.sleep(0.01)
             waited.append(wanted in corrected)
-        return original(self, slab, kept, *options)
+        return original(self, slab, rows, **options)
 
     monkeypatch.setattr(resources, "slab_capacity", lambda *args: 16)
-    monkeypatch.setattr(SliceSolver, "correct", correct)
-    monkeypatch.setattr(SliceSolver, "solve", solve)
+    monkeypatch.setattr(Partition, "correct", correct)
+    monkeypatch.setattr(Executor, "solve_slab", solve)
     here = {"processes": False, "n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
     with distributed.Client(
         **here, host="127.0.0.1", protocol="tcp://", set_as_default=False

@@ -19,8 +19,9 @@ import tifffile
 
 import sr3gpu as sg
 from sr3gpu.backends.devices import cuda_obstacle
+from sr3gpu.tomo.pipeline.executor import Executor
+from sr3gpu.tomo.pipeline.partitions import Partition
 from sr3gpu.tomo.volume import cluster, containers, store
-from sr3gpu.tomo.volume.slices import SliceSolver
 from tests.support.oracles import relative_error
 from tests.support.scans import DEGREES, TRUTH
 
@@ -105,9 +106,9 @@ def test_finished_slices_survive_a_signal(run, scan, serial, stop, monkeypatch):
     assert not list(Path().rglob("*.npy"))
     assert "--resume" in run("recon", scan, *FLAGS).err
 
-    kept, solved, original = finished_slices(), [], SliceSolver.solve
+    kept, solved, original = finished_slices(), [], Executor.solve_slab
     monkeypatch.setattr(
-        SliceSolver, "solve", lambda *args: solved.append(args[1]) or original(*args)
+        Executor, "solve_slab", lambda *a, **k: solved.append(a[1]) or original(*a, **k)
     )
     assert run("recon", scan, *FLAGS, "--resume").status == 0
     assert len(solved) == ROWS - kept
@@ -175,7 +176,7 @@ def test_rows_lost_to_a_passing_fault_are_retried(run, scan, serial, monkeypatch
 
     with monkeypatch.context() as patch:
         patch.setattr(store.Store, "save", save)
-        patch.setattr("sr3gpu.tomo.volume.resources._READ_ROWS", 2)
+        patch.setattr("sr3gpu.tomo.pipeline.resources._READ_ROWS", 2)
         outcome = run("recon", scan, *FLAGS)
     assert (outcome.status, "no longer there" in outcome.err) == (1, True)
     Path("away.h5").rename(scan)
@@ -187,19 +188,19 @@ def test_rows_lost_to_a_passing_fault_are_retried(run, scan, serial, monkeypatch
 def test_reading_correcting_and_writing_overlap_the_solves(run, scan, serial, monkeypatch):
     corrected = set()
 
-    def correct(self, stored, original=SliceSolver.correct):
+    def correct(self, stored, original=Partition.correct):
         outcome = original(self, stored)
-        corrected.add(stored.index)
+        corrected.add(stored.row)
         return outcome
 
-    def solve(self, rows, kept, *options, original=SliceSolver.solve):
-        if kept == [7]:  # the last of those that are read first
+    def solve(self, slab, rows, original=Executor.solve_slab, **options):
+        if slab.kept == [7]:  # the last of those that are read first
             wait_until(lambda: 8 in corrected and finished_slices() == 7)
-        return original(self, rows, kept, *options)
+        return original(self, slab, rows, **options)
 
-    monkeypatch.setattr("sr3gpu.tomo.volume.resources.slices_at_once", lambda *args: 1)
-    monkeypatch.setattr(SliceSolver, "correct", correct)
-    monkeypatch.setattr(SliceSolver, "solve", solve)
+    monkeypatch.setattr("sr3gpu.tomo.pipeline.resources.slices_at_once", lambda *args: 1)
+    monkeypatch.setattr(Partition, "correct", correct)
+    monkeypatch.setattr(Executor, "solve_slab", solve)
     assert run("recon", scan, *FLAGS).status == 0
     assert_finished(serial)
 

@@ -1,0 +1,1 @@
+"""scan → `survey` → `Recipe` → `Executor`, under a `Schedule` → slices."""

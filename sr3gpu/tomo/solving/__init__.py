@@ -1,1 +1,0 @@
-"""From corrected line integrals to images."""

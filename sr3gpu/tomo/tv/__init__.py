@@ -1,1 +1,0 @@
-"""The total-variation problem, which the stages that align, choose and solve all pose."""
