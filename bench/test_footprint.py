@@ -24,11 +24,8 @@ def test_peak_memory(timed, benchmark):
 
 VOLUME = """
 import sys, sr3gpu as sg
-from sr3gpu.tomo.volume import resources
 
 scan, output, how = sys.argv[1:]
-if how == "one by one":
-    resources.slices_at_once = lambda *args: 1
 workers = int(how[0]) if "worker" in how else None
 scan = sg.tomo.load(scan, angles="0:180")
 sg.tomo.reconstruct_volume(scan, output, lam=scan.shape[2] / 50, workers=workers)
@@ -37,7 +34,6 @@ SIZE, VIEWS, SLICES = full((256, 90, 40), (16, 8, 10))
 RUNS = [
     ("default", SLICES // 10),
     ("default", SLICES),
-    ("one by one", SLICES),
     ("1 worker", SLICES),
     ("2 workers", SLICES),
 ]

@@ -10,8 +10,6 @@ import sr3gpu as sg
 from bench.paper.study import Study
 from bench.workloads import counted
 from sr3gpu import analysis, plot, problems
-from sr3gpu.analysis.gsvd import generalized_values
-from sr3gpu.analysis.relaxed import _singular_values
 
 
 def spectra(study: Study) -> None:
@@ -21,9 +19,10 @@ def spectra(study: Study) -> None:
     examples = {"gravity": study.gravity(), "tomography": study.tomography(64)}
     for (name, example), (left, right) in zip(examples.items(), panels, strict=True):
         A, b, L = example.A, example.b, example.L
-        A, L = analysis.dense.dense_pair(A, L)
-        values = generalized_values(A, L)  # once, as it takes minutes
-        of_F = {f"κ = {k:g}": np.sort(_singular_values(*values, len(L), k))[::-1] for k in kappas}
+        A, L = _dense(A), _dense(L)
+        # One κ takes minutes, and gives the others: 1/ψ² − 1/κ is the same for all of them.
+        psi = analysis.relaxed_singular_values(A, L, top := max(kappas))
+        of_F = {f"κ = {k:g}": psi / np.sqrt(1 + psi**2 * (1 / k - 1 / top)) for k in kappas}
         data_term, coupling = A.T @ A, L.T @ L
         of_H = {f"κ = {k:g}": np.linalg.eigvalsh(data_term + k * coupling)[::-1] for k in kappas}
         for kappa, F, H in zip(kappas, of_F.values(), of_H.values(), strict=True):
@@ -35,6 +34,12 @@ def spectra(study: Study) -> None:
         right.set_title(f"{name}: H_κ")
     study.save("spectra", figure)
     study.table("spectra", ["Problem", "κ", "cond F_κ", "cond H_κ"], rows)
+
+
+def _dense(A: Any) -> np.ndarray:
+    rows, columns = A.shape
+    identity = np.eye(columns).reshape(*getattr(A, "in_shape", [columns]), columns)
+    return np.reshape(A @ identity, (rows, columns))
 
 
 def pareto_curves(study: Study) -> None:
