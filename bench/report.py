@@ -20,28 +20,27 @@ def main(results: Path) -> None:
         studies[entry["group"]].append({"seconds": entry["stats"]["median"]} | entry["extra_info"])
     memory, start_up = studies.pop("memory", []), studies.pop("start-up", [])
     volumes, pictures = studies.pop("volume", []), studies.pop("pictures", [])
+    tables = {name: studies.pop(name) for name in list(studies) if "cells" in studies[name][0]}
     scaling = {name: rows for name, rows in studies.items() if "size" in rows[0]}
-    sections = [
-        "# Scaling report",
-        _hardware(data["machine_info"]),
-        "## Beside the peers",
-        *(_comparison(name, rows) for name, rows in studies.items() if name not in scaling),
-        "## The automatic λ",
-        _pictures(pictures),
-        "## Scaling",
-        *_scaling(scaling, results.with_name("scaling.png")),
-        "## Volumes",
-        markdown_table(
-            ["Run", "Slices", "Seconds", "Slices a second", "Peak GiB of the main process"],
-            [
-                [r["who"], r["slices"], r["seconds"], r["slices"] / r["seconds"], r["peak"]]
-                for r in volumes
-            ],
-        ),
-        "## Memory and start-up",
-        markdown_table(["Whole process", "Peak GiB"], [[r["who"], r["peak"]] for r in memory]),
-        markdown_table(["Start-up", "Seconds"], [[row["who"], row["seconds"]] for row in start_up]),
-    ]
+    comparisons = [_comparison(name, rows) for name, rows in studies.items() if name not in scaling]
+    sections = ["# Scaling report", _hardware(data["machine_info"])]
+    # A run of only some of the benchmarks has only some of the sections.
+    if comparisons:
+        sections += ["## Beside the peers", *comparisons]
+    if pictures:
+        sections += ["## The automatic λ", _pictures(pictures)]
+    if tables:
+        sections += ["## Measured scans", *(_cells(name, rows) for name, rows in tables.items())]
+    if scaling:
+        sections += ["## Scaling", *_scaling(scaling, results.with_name("scaling.png"))]
+    if volumes:
+        sections += ["## Volumes", _volumes(volumes)]
+    if memory:
+        lines = [[row["who"], row["peak"]] for row in memory]
+        sections += ["## Memory", markdown_table(["Whole process", "Peak GiB"], lines)]
+    if start_up:
+        lines = [[row["who"], row["seconds"]] for row in start_up]
+        sections += ["## Start-up", markdown_table(["Start-up", "Seconds"], lines)]
     report = results.with_name("report.md")
     report.write_text("\n\n".join(section.strip() for section in sections) + "\n", encoding="utf-8")
     print(f"Wrote {report}")
@@ -83,6 +82,22 @@ def _pictures(rows: list[Row]) -> str:
     objects = list(dict.fromkeys(row["who"] for row in rows))
     lines = [[scan, *(found.get(name, "") for name in objects)] for scan, found in cells.items()]
     return markdown_table(["Scan", *objects], lines)
+
+
+def _cells(name: str, rows: list[Row]) -> str:
+    """A table whose benchmarks name their own columns, and whose times are of no interest."""
+    lines = [[row["who"], *row["cells"].values()] for row in rows]
+    return markdown_table([name, *rows[0]["cells"]], lines)
+
+
+def _volumes(rows: list[Row]) -> str:
+    return markdown_table(
+        ["Run", "Slices", "Seconds", "Slices a second", "Peak GiB of the main process"],
+        [
+            [r["who"], r["slices"], r["seconds"], r["slices"] / r["seconds"], r["peak"]]
+            for r in rows
+        ],
+    )
 
 
 def _where(row: Row) -> str:

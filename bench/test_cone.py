@@ -1,13 +1,12 @@
 """Cone beams, beside RTK on the same cores."""
 
 import functools
-import os
-from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
 
+from bench import measured
 from bench.cone_phantom import Phantom, circle, noisy
 from bench.rtk import Rtk
 from bench.workloads import QUICK, distance, full, peak_memory_of
@@ -134,18 +133,14 @@ def test_slabs(timed, benchmark, tmp_path):
 
 @pytest.mark.skipif(QUICK, reason="it is a measured scan")
 @pytest.mark.parametrize("who", ["sr3gpu, nothing given", "FDK"])
-def test_walnut(timed, benchmark, who):
-    if not (path := Path(os.environ.get("SR3GPU_SCANS", ""), "walnut_cone.npz")).exists():
+def test_walnut(timed, benchmark, scans, who):
+    if not (scans / measured.WALNUT).exists():
         pytest.skip("SR3GPU_SCANS does not name a folder with the walnut")
-    stack = np.load(path)["sinogram"][:240].astype(np.float32)
-    stack, is_seen = stack.reshape(240, 128, 2, 128, 2).mean(axis=(2, 4)), np.arange(240) % 8 == 0
-    beam = tomo.ConeBeam(np.radians(1.5 * np.arange(240)), (128, 128), 210.66, 553.74, spacing=0.8)
-    given = stack[is_seen], beam.of_views(is_seen)
-    shape = 140, 128, 128  # all that the outer rows see
+    walnut = measured.walnut(scans)
+    given, shape = walnut.seen, measured.WALNUT_SHAPE
 
     def work():
         return tomo.fbp(*given, shape) if who == "FDK" else tomo.reconstruct(*given, shape=shape).x
 
     volume = timed(work, "The walnut at 128³ × 30 views", who=who, rounds=1)
-    predicted = tomo.Projector(beam.of_views(~is_seen), shape) @ volume
-    benchmark.extra_info["note"] = f"unseen-view error {distance(predicted, stack[~is_seen]):.4f}"
+    benchmark.extra_info["note"] = f"unseen-view error {walnut.unseen_error(volume):.4f}"

@@ -82,21 +82,35 @@ def test_deblending(timed, benchmark, steps, who):
     benchmark.extra_info["note"] = f"{products} products"
 
 
-@pytest.mark.filterwarnings("ignore:.*no clear minimum")
-@pytest.mark.parametrize("name", full(tasks.TASKS, tasks.TASKS[:1]))
-def test_the_automatic_lam(timed, benchmark, name):
-    size = full(96, 8)
+def worst_ratio(name, sizes):
+    """The error with the automatic λ over the least of a sweep, at its worst."""
 
-    def ratio(noise, seed):
+    def ratio(size, noise, seed):
         A, b, penalty, L, truth = tasks.task(name, size, noise, seed)
         result = sg.sr3(A, b, penalty("auto"), L)
         best = least_error(lambda lam: distance(sg.sr3(A, b, penalty(lam), L).x, truth), result.lam)
         return distance(result.x, truth) / best
 
-    ratios = [ratio(*each) for each in itertools.product(full([0.3, 1, 3], [1]), [0, 1])]
+    worst = max(itertools.starmap(ratio, itertools.product(sizes, full([0.3, 1, 3], [1]), [0, 1])))
+    return f"at most {worst:.2f} times the least error of a sweep"
+
+
+@pytest.mark.filterwarnings("ignore:.*no clear minimum")
+@pytest.mark.parametrize("name", full(tasks.TASKS, tasks.TASKS[:1]))
+def test_the_automatic_lam(timed, benchmark, name):
+    size = full(96, 8)
+    note = worst_ratio(name, [size])
     A, b, penalty, L, _ = tasks.task(name, size)
     timed(lambda: sg.sr3(A, b, penalty("auto"), L), "The automatic λ elsewhere", who=name, **ONCE)
-    benchmark.extra_info["note"] = f"at most {max(ratios):.2f} times the least error of a sweep"
+    benchmark.extra_info["note"] = note
+
+
+@pytest.mark.filterwarnings("ignore:.*no clear minimum")
+@pytest.mark.parametrize("name", full(["denoising", "wavelet denoising"], ["denoising"]))
+def test_the_automatic_lam_on_small_images(timed, benchmark, name):
+    work = functools.partial(worst_ratio, name, full([24, 32, 40], [6]))
+    study = "The automatic λ on images of 24² to 40² pixels, with the sweeps"
+    benchmark.extra_info["note"] = timed(work, study, who=name, **ONCE)
 
 
 def test_best_subsets(timed, benchmark):
