@@ -6,7 +6,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 # Packages are installed without bytecode, so a process that could not keep it would start slowly.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint bench paper
+.PHONY: demo test test-slow lint bench paper pictures gpu-counts
 
 demo: $(VENV)/installed
 	$(BIN)/sr3gpu demo
@@ -29,6 +29,12 @@ bench: $(VENV)/installed-bench $(VENV)/installed-rtk
 
 paper: $(VENV)/installed
 	$(BIN)/python -m bench.paper
+
+pictures: $(VENV)/installed
+	$(BIN)/python -m bench.manual $(NAMES)
+
+gpu-counts: $(VENV)/installed-test $(VENV)/installed-test-cuda
+	$(BIN)/python -m bench.gpu_counts
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
