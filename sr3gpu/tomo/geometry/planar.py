@@ -84,13 +84,9 @@ class PlanarGeometry(Geometry):
         return _checks.positive(given, "row_spacing") / self.spacing * self.pitch / pixel_size
 
     def setup(self) -> dict[str, Any]:
-        raw, zeros = self.resampling.detector if self.resampling else self, 0 * self.angles
-        shifts = np.c_[*(zeros if s is None else s for s in (raw.shifts, raw.vertical_shifts))]
-        distances = {
-            name: getattr(raw, name, None) for name in ("source_origin", "source_detector")
-        }
-        known = {"center": raw.center, "spacing": raw.spacing, **distances}
-        return known | {"shifts": shifts if shifts.any() else None}
+        known = {k: getattr(self, k, None) for k in ("source_origin", "source_detector", "spacing")}
+        shifts = None if self.shifts is None else np.c_[self.shifts, 0 * self.shifts]
+        return known | {"center": self.center, "shifts": shifts}
 
     def data_shape(self, shape: Shape) -> Shape:
         return len(self.angles), *shape[:-2], self.detectors

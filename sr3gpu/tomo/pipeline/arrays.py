@@ -14,7 +14,7 @@ from sr3gpu.tomo.checking.fit import Fit
 from sr3gpu.tomo.corrections import CORRECTIONS
 from sr3gpu.tomo.corrections.metal import Metal
 from sr3gpu.tomo.corrections.preprocessing import is_usable
-from sr3gpu.tomo.geometry import Domain, Geometry, Grid, checked_data, checked_sinogram, image_grid
+from sr3gpu.tomo.geometry import Domain, Geometry, Grid, Resampling, checked_data, checked_sinogram, image_grid
 from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.io.contents import Contents
 from sr3gpu.tomo.io.frames import InMemory, Layout
@@ -45,7 +45,8 @@ def correct(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Correct a sinogram, or a stack of (angle, row, detector), as `reconstruct_volume` does.
 
-    The keywords are that function's. Metal is left in, as only a solve can put it back.
+    The keywords are that function's. Views that are shifted along the axis are moved back. Metal is
+    left in, as only a solve can put it back.
 
     Returns:
         The line integrals and their weights, as float32 NumPy arrays. A stack's dead rows come
@@ -61,6 +62,9 @@ def correct(
         partition = _examined(stack, weights, geometry, known, options)
     steps, (stack, valid) = partition.recipe.preprocessing, partition.scan.read()
     weights, rows = weights * valid, range(stack.shape[1])
+    if (unrolled := partition.row_geometry.changed(is_rolled=False)).vertical_shifts is not None:
+        moved = unrolled.changed(resampling=Resampling(unrolled, len(rows), None))
+        stack, weights, _ = resampled(stack, weights, moved)  # or they would pass for outliers
     if dead := [k for k in rows if not is_usable(weights[:, k])]:
         _checks.warn(f"{len(dead)} of the rows, from row {dead[0]} on, are dead, and get no weight")
         stack[:, dead] = weights[:, dead] = 0
@@ -100,7 +104,6 @@ def check_fit(
     """
     _checks.finite(image := _checks.real_array(image, "image"), "image")
     stack, weights, geometry = resampled(*_checked(sinogram, geometry, weights), geometry)
-    assert weights is not None
     A = Projector(geometry, tuple(image.shape), pixel_size)
     checked_data(sinogram, geometry, A.in_shape)
     known = {name: getattr(geometry, name, 0.0) for name in ("slope", "pivot")} | _UNCORRECTED
@@ -147,6 +150,8 @@ def _examined(
 ) -> Partition:
     if not any(map(is_usable, weights.swapaxes(0, 1))):
         raise ValueError("the sinogram's values are nearly all NaN, or have no weight")
+    if geometry.resampling and geometry.resampling.detector.vertical_shifts is not None:
+        raise ValueError("this geometry is aligned already: `correct` first, and `align` once")
     frames = InMemory(np.where(weights > 0, stack, np.nan), Layout(stack.shape), "the sinogram")
     contents = Contents("array", frames, [], values="line-integrals", **geometry.setup() | setup)
     scan = Scan(None, contents, geometry.angles)

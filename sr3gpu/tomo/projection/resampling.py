@@ -12,9 +12,9 @@ _WHOLE = 0.999  # the share of an interpolated value that must come from valid o
 
 
 def resampled(
-    stack: Array, weights: Array | None, geometry: Geometry
-) -> tuple[Array, Array | None, Geometry]:
-    """A stack in memory and its weights, if `align` has found that its geometry needs it."""
+    stack: Array, weights: Array, geometry: Geometry
+) -> tuple[Array, Array, Geometry]:
+    """A stack in memory and its weights or None, if `align` has found that its geometry needs it."""
     if (resampling := geometry.resampling) is None:
         return stack, weights, geometry
     detector, rows, center = resampling
@@ -45,10 +45,8 @@ def _between_rows(both: list[Array], places: np.ndarray, rows: int) -> tuple[Arr
         flat = (views * rows + row.astype(int)) * places.shape[1] + columns
         return xp.reshape(xp.take(array, backend.indices(flat.ravel())), places.shape)
 
-    total, weight = (
-        (1 - fractions) * at(each, np.floor(places)) + fractions * at(each, np.ceil(places))
-        for each in both
-    )
+    pairs = [(at(each, np.floor(places)), at(each, np.ceil(places))) for each in both]
+    total, weight = (below + fractions * (above - below) for below, above in pairs)
     return total / xp.where(weight > 0, weight, backend.scalar(1)), weight
 
 
