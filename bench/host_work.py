@@ -45,12 +45,12 @@ def main(output: str, lam: str, *scans: str) -> None:
     machine = mock_gpu.plug_in(gpus=1, memory=12 * 2**30)
     import sr3gpu as sg
     from sr3gpu.backends.cuda import projectors
-    from sr3gpu.tomo.pipeline.executor import Executor
+    from sr3gpu.tomo.pipeline.partitions import Rows
 
     def host_seconds() -> float:
         return time.process_time() - machine.streams.seconds
 
-    def run(*args: Any, original: Any = Executor.run) -> Any:
+    def run(*args: Any, original: Any = Rows.run) -> Any:
         for name in ("projector", "backprojector"):
             setattr(projectors, name, functools.partial(_stand_in, machine, name))
         machine.log.clear()
@@ -64,7 +64,7 @@ def main(output: str, lam: str, *scans: str) -> None:
         found["mallocs"] = sum(event.kind == "malloc" and event.detail[1] >= 0 for event in later)
 
     found, totals = dict[str, Any](), list[np.ndarray]()
-    Executor.run = run
+    Rows.run = run
     options = {"across_slices": "off", "edges": "plain", "device": "cuda", "overwrite": True}
     for scan in scans:
         sg.tomo.reconstruct_volume(scan, output, lam=float(lam), **options)

@@ -3,6 +3,7 @@
 A class with a `kind` is stored with it, and found again among the subclasses of its field's type.
 """
 
+import contextlib
 import dataclasses
 import math
 import types
@@ -30,16 +31,22 @@ def from_json(kind: Any, value: Any, name: str) -> Any:
     """Raises a ValueError that names the entry which is not as that type has it."""
     origin, parts = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
-        return None if value is None else from_json(parts[0], value, name)
-    if origin is tuple and isinstance(value, list):
-        return tuple(from_json(parts[0], each, name) for each in value)
+        if value is None and types.NoneType in parts:
+            return None
+        *others, last = (part for part in parts if part is not types.NoneType)
+        for part in others:
+            with contextlib.suppress(ValueError):
+                return from_json(part, value, name)
+        return from_json(last, value, name)
+    if origin in (tuple, list) and isinstance(value, list):
+        return origin(from_json(parts[0], each, name) for each in value)
     if origin is dict and isinstance(value, dict):
         return {key: from_json(parts[1], each, f"{name}.{key}") for key, each in value.items()}
     if kind is range and isinstance(value, list):
         return range(*from_json(tuple[int, ...], value, name))
     if kind is float and type(value) in (int, float) and math.isfinite(value):
         return float(value)
-    if kind in (int, bool, str) and type(value) is kind:
+    if kind is Any or (kind in (int, bool, str) and type(value) is kind):
         return value
     if isinstance(value, dict) and (dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")):
         return _record(kind, dict(value), name)

@@ -3,6 +3,7 @@
 import ast
 import functools
 import graphlib
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -25,7 +26,7 @@ LAYERS = {
     "io corrections alignment choosing reconstruction checking pipeline volume",
 }
 OTHER_LIBRARIES = {"_load_overload", "_replace", "_asdict", "_fields", "_getframe", "_cache"}
-MOST_FILES = 16
+MOST_FILES, MOST_ASKING = 16, 10
 
 
 @functools.cache
@@ -80,3 +81,12 @@ def test_no_module_reads_anothers_private_names():
 def test_no_folder_is_crowded():
     counts = Counter(path.parent.relative_to(ROOT).as_posix() for path in MODULES.values())
     assert {folder for folder, count in counts.items() if count > MOST_FILES} <= {"backends/cpu"}
+
+
+def test_few_lines_ask_whether_a_scan_is_a_cone():
+    asks = re.compile(r"crosses_slices|is_cone|isinstance\(.*(VectorGeometry|ConeBeam|Cone)\b")
+    # The migration reads a key of that name.
+    own = "geometry", "projection", "partitions", "migration.py"
+    paths = [path for path in MODULES.values() if not set(path.parts[-2:]) & set(own)]
+    lines = [line for path in paths for line in path.read_text("utf-8").splitlines()]
+    assert len([*filter(asks.search, lines)]) <= MOST_ASKING

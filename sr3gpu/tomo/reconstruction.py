@@ -18,10 +18,8 @@ from sr3gpu.tomo.choosing.chooser import check_priors, checked_lam, choose
 from sr3gpu.tomo.choosing.trial_data import TrialData
 from sr3gpu.tomo.geometry import Domain, Geometry, checked_data, image_grid
 from sr3gpu.tomo.priors import options_for
-from sr3gpu.tomo.projection.data import ProjectionData, uniform_bounds
+from sr3gpu.tomo.projection import ProjectionData, Projector, resampled, uniform_bounds
 from sr3gpu.tomo.projection.fbp import fbp
-from sr3gpu.tomo.projection.projector import Projector
-from sr3gpu.tomo.projection.resampling import resampled
 from sr3gpu.tomo.reconstructor import COLD, MAX_ITER, Reconstructor, default_driver
 from sr3gpu.tomo.statistics import filled
 
@@ -118,10 +116,8 @@ def reconstruct(
     data = data.with_fourier_projector() if choice.use_fourier_projector and tol is None else data
 
     def solve(data: ProjectionData, bounds: tuple[Any, Any] | None, x0: Array | None) -> Solution:
-        solver, begin = (
-            Reconstructor(data.projector, bounds),
-            start if x0 is None else WarmStart(x0),
-        )
+        solver = Reconstructor(data.projector, bounds)
+        begin = start if x0 is None else WarmStart(x0)
         return solver.solve(data, prior, driver, method=method, start=begin)
 
     is_apart = len(shape) == 3 and prior.z_spacing is None and not geometry.crosses_slices
@@ -175,17 +171,11 @@ def _by_fbp(given: ProjectionData, bounds: tuple[Any, Any] | None) -> Reconstruc
     A, (data, weights) = given.projector, given.arrays
     if weights is not None:
         views, detectors = A.geometry.sinogram_shape
-        rows = (
-            to_host(a).reshape(views, -1, detectors).swapaxes(0, 1) for a in (data, weights > 0)
-        )
+        stacks = (to_host(each).reshape(views, -1, detectors) for each in (data, weights > 0))
+        rows = (stack.swapaxes(0, 1) for stack in stacks)
         mended = np.stack(list(map(filled, *rows)), axis=1)
         data = backend_for(data).from_host(mended.reshape(A.out_shape))
     image = fbp(data, A.geometry, A.in_shape, A.pixel_size)
-    return Reconstruction(
-        x=image,
-        status=Status.CONVERGED,
-        iterations=0,
-        inner_iterations=0,
-        history={},
-        stages=(StageRecord("fbp", 0),),
-    )
+    no_steps: dict[str, Any] = {"iterations": 0, "inner_iterations": 0, "history": {}}
+    stages = (StageRecord("fbp", 0),)
+    return Reconstruction(x=image, status=Status.CONVERGED, stages=stages, **no_steps)

@@ -17,10 +17,9 @@ from sr3gpu.solvers.problem.scales import automatic_kappa, strong_lam
 from sr3gpu.solvers.result import Solution
 from sr3gpu.solvers.select import Request, solve
 from sr3gpu.solvers.stages import WarmStart
-from sr3gpu.tomo.priors.base import TV, Prior, Refinement
-from sr3gpu.tomo.projection.data import ProjectionData, uniform_bounds
+from sr3gpu.tomo.priors import TV, Prior, Refinement
+from sr3gpu.tomo.projection import ProjectionData, Projector, uniform_bounds
 from sr3gpu.tomo.projection.multilevel import Coarsening
-from sr3gpu.tomo.projection.projector import Projector
 
 MAX_ITER = 2000
 COLD = WarmStart()
@@ -123,9 +122,8 @@ class Reconstructor:
     def _problem(self, data: ProjectionData, prior: Prior, start: WarmStart = COLD) -> Problem:
         """That of the prior's pilot."""
         terms = L21(prior.pilot().lam), prior.pilot().gradient(data.projector.in_shape)
-        problem = regularized(
-            self._A, data.sinogram, *terms, self._bounds, start.x, data.weights, "sinogram"
-        )
+        b, weights = data.arrays
+        problem = regularized(self._A, b, *terms, self._bounds, start.x, weights, "sinogram")
         if (rough := data.no_wider_than(_ROUGH_VOLUME if self._is_lean else _ROUGH_GRID)) is data:
             return problem
         self._rough = self._rough or Reused(rough.projector)

@@ -61,11 +61,8 @@ def group_means(sinogram: Array, count: int) -> Array:
     xp, count = array_namespace(sinogram), min(count, len(sinogram))
     length, longer = divmod(len(sinogram), count)
     parts = sinogram[: longer * (length + 1)], sinogram[longer * (length + 1) :]
-    runs = (
-        part.reshape(-1, n, part.shape[1])
-        for part, n in zip(parts, (length + 1, length), strict=True)
-        if part.size
-    )
+    pairs = zip(parts, (length + 1, length), strict=True)
+    runs = (part.reshape(-1, n, part.shape[1]) for part, n in pairs if part.size)
     return xp.concat([run.mean(axis=1, dtype=float) for run in runs])
 
 

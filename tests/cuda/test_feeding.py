@@ -12,6 +12,7 @@ from sr3gpu.tomo.corrections import CountWeights, Hardening, Rings
 from sr3gpu.tomo.corrections.preprocessing import Preprocessing
 from sr3gpu.tomo.pipeline import resources
 from sr3gpu.tomo.pipeline.executor import Executor
+from sr3gpu.tomo.pipeline.partitions import Rows
 from sr3gpu.tomo.pipeline.settings import Settings
 from tests.support.oracles import relative_error
 from tests.support.scans import DARK, FLAT, counts, write_data_exchange
@@ -43,7 +44,7 @@ def reconstruct(scan, device, **options):
 def marked(machine, monkeypatch):
     """The log holds the rows' work alone, and a mark where each solve has ended."""
 
-    def run(*args, original=Executor.run):
+    def run(*args, original=Rows.run):
         machine.log.clear()
         return original(*args)
 
@@ -53,7 +54,7 @@ def marked(machine, monkeypatch):
         return found
 
     devices.release_gpu_memory()
-    monkeypatch.setattr(Executor, "run", run)
+    monkeypatch.setattr(Rows, "run", run)
     monkeypatch.setattr(Executor, "solve_slab", solve)
     return machine
 

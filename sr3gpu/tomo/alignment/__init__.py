@@ -72,10 +72,7 @@ def _fits_clearly_better(
 ) -> bool:
     """Whether the first of two geometries does."""
     views = np.arange(0, len(sinogram), -(-len(sinogram) // _TRIAL_VIEWS))
-    first, second = (
-        Trial(sinogram[views], weights[views], beam, _TRIAL_COLUMNS)(beam)
-        for beam in (geometry.of_views(views) for geometry in geometries)
-    )
-    return second.misfit - first.misfit > max(
-        _CLEARLY_BETTER * second.excess, _BY_CHANCE * second.noise
-    )
+    beams = [geometry.of_views(views) for geometry in geometries]
+    first, second = (Trial(sinogram[views], weights[views], b, _TRIAL_COLUMNS)(b) for b in beams)
+    margin = max(_CLEARLY_BETTER * second.excess, _BY_CHANCE * second.noise)
+    return second.misfit - first.misfit > margin

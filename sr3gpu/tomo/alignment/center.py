@@ -105,9 +105,8 @@ def _polished(stack: np.ndarray, geometry: PlanarGeometry, center: float) -> flo
     by_mass = np.linalg.lstsq(circle, profiles @ np.arange(last + 1) / profiles.sum(axis=1))[0][0]
     if abs(by_mass - center) > _MOST_POLISH:
         return center
-    _, error = _best_center(
-        *_as_parallel(stack, geometry), center, min(center, last - center), True
-    )
+    half_width = min(center, last - center)
+    _, error = _best_center(*_as_parallel(stack, geometry), center, half_width, near=True)
     return float(by_mass) if abs(by_mass - center) < 2 * error else center
 
 
@@ -144,25 +143,22 @@ def _by_harmonics(
 def _as_parallel(stack: np.ndarray, geometry: PlanarGeometry) -> tuple[np.ndarray, np.ndarray]:
     """At most `_MOST_VIEWS` parallel views, which a fan's rays are sorted into."""
     first, arc = covered_arc(geometry.angles, math.tau)
-    angles, order = np.unique(
-        np.round((geometry.angles - first + 1e-9) % math.tau, 7), return_index=True
-    )
+    turned = np.round((geometry.angles - first + 1e-9) % math.tau, 7)
+    angles, order = np.unique(turned, return_index=True)
     stack, columns = stack[order].astype(float), np.arange(geometry.detectors)
     if isinstance(geometry, FanBeam):
         from scipy.interpolate import interp1d
 
-        sines = np.clip(
-            (columns - geometry.center) * geometry.pitch / geometry.source_origin, -0.99, 0.99
-        )
+        offsets = (columns - geometry.center) * geometry.pitch
+        sines = np.clip(offsets / geometry.source_origin, -0.99, 0.99)
         fan = np.arcsin(sines)
         seen_at = geometry.center + np.tan(fan) * geometry.source_detector / geometry.spacing
         stack = interp1d(columns, stack, axis=2)(np.clip(seen_at, 0, columns[-1]))
         views = angles if arc == math.tau else np.linspace(-fan[0], arc - fan[-1], len(angles))
         rebinned = np.empty_like(stack)
         for row, column in np.ndindex(stack.shape[1:]):
-            rebinned[:, row, column] = np.interp(
-                views + fan[column], angles, stack[:, row, column], period=math.tau
-            )
+            line = stack[:, row, column]
+            rebinned[:, row, column] = np.interp(views + fan[column], angles, line, period=math.tau)
         angles, stack = views, rebinned
     kept = np.unique(np.linspace(0, len(angles) - 1, _MOST_VIEWS).round().astype(int))
     return angles[kept], stack[kept]
@@ -191,9 +187,8 @@ def _best_center(
 
     basis, distinct = _harmonics(tuple(angles))
     limits = np.minimum(2 * (_RADIUS * detectors * omega + _SPARE_HARMONICS) + 1, distinct)
-    beyond = (np.arange(2 * views)[:, None] >= limits)[:, None, :] * np.exp(
-        -((omega / _SHARPEST) ** 2)
-    )
+    taper = np.exp(-((omega / _SHARPEST) ** 2))
+    beyond = (np.arange(2 * views)[:, None] >= limits)[:, None, :] * taper
 
     measured, mirrored = (  # the second is conjugated, and turned by the centre
         np.tensordot(half.T, spectra.view(float), 1).view(complex)

@@ -22,9 +22,8 @@ def is_truncated(stack: np.ndarray, geometry: PlanarGeometry) -> bool:
 
 def _overhangs(occupied: np.ndarray, geometry: PlanarGeometry) -> bool:
     is_central = abs(2 * geometry.center / geometry.detectors - 1) < _NEAR_THE_MIDDLE
-    return bool(
-        occupied[np.argmax(_distances(geometry))] or (occupied[[0, -1]].any() and is_central)
-    )
+    farthest = np.argmax(_distances(geometry))
+    return bool(occupied[farthest] or (occupied[[0, -1]].any() and is_central))
 
 
 def object_radius(stack: np.ndarray, geometry: PlanarGeometry, truncated: bool = False) -> float:
@@ -33,9 +32,8 @@ def object_radius(stack: np.ndarray, geometry: PlanarGeometry, truncated: bool =
         return 0.0
     distances = _distances(geometry)
     truncated |= _overhangs(occupied, geometry)
-    return _possible(
-        _OVERHANG * distances.max() if truncated else distances[occupied].max(), geometry
-    )
+    radius = _OVERHANG * distances.max() if truncated else distances[occupied].max()
+    return _possible(radius, geometry)
 
 
 def side_for(radius: float, size: int, pixel_size: float) -> int:

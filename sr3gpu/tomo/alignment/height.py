@@ -8,7 +8,7 @@ import numpy as np
 
 from sr3gpu.backends import to_host
 from sr3gpu.tomo.geometry import Domain, Grid, VectorGeometry
-from sr3gpu.tomo.projection.data import ProjectionData
+from sr3gpu.tomo.projection import ProjectionData
 
 _VIEWS = 16  # that are looked at for each end
 _SMOOTHING = 1 / 32  # of the detector; averaging keeps noise from passing for the object
@@ -55,16 +55,12 @@ def occupied_slices(
         clear = len(geometry.rows_for(range(face, face), grid)) + _NEAR
         if np.mean(np.max(peaks * (past > clear), axis=1)[views]) > _OCCUPIED * peaks.max():
             return True
-        last, before = (
-            np.take_along_axis(masses, np.abs(past + k).argmin(axis=1)[:, None], 1)[views].sum()
-            for k in (0, clear)
-        )
+        nearest = (np.abs(past + k).argmin(axis=1)[:, None] for k in (0, clear))
+        last, before = (np.take_along_axis(masses, row, 1)[views].sum() for row in nearest)
         return clear > _FEWEST_ROWS + _NEAR and bool(last > _UNDIMINISHED * before)
 
-    return range(
-        min(seen.start, 0) if goes_on(0, -1) else 0,
-        max(seen.stop, count) if goes_on(count, 1) else count,
-    )
+    first = min(seen.start, 0) if goes_on(0, -1) else 0
+    return range(first, max(seen.stop, count) if goes_on(count, 1) else count)
 
 
 def domain_for(data: ProjectionData, may_end_there: bool) -> Domain:

@@ -10,8 +10,7 @@ from sr3gpu.tomo.alignment.center import CenterError, find_center
 from sr3gpu.tomo.alignment.trial import rough_misfit
 from sr3gpu.tomo.geometry import ParallelBeam, PlanarGeometry, is_full_turn
 from sr3gpu.tomo.io import Scan
-from sr3gpu.tomo.projection.data import ProjectionData, binned
-from sr3gpu.tomo.projection.projector import Projector
+from sr3gpu.tomo.projection import ProjectionData, Projector, binned
 from sr3gpu.tomo.statistics import filled
 
 _AVERAGED_VIEWS, _BANDS = 360, 32  # that give the mean frame, and the rows that it is binned to

@@ -75,30 +75,23 @@ class OppositeFrames:
         free = [0, *[1] * (not fixed), 2, *[3] * self._may_shift]
         nudges = np.diag([0.1, 0.1 / width, 1, 0.1])
         for blur in _BLURS:
-            pairs = gaussian_filter(
-                self._pairs, (0, 0, min(blur, height / 16), blur), mode="nearest"
-            )
+            sigmas = 0, 0, min(blur, height / 16), blur
+            pairs = gaussian_filter(self._pairs, sigmas, mode="nearest")
             for _ in range(_STEPS):
                 left = self._left(pairs, rows, columns, values, is_turned)
-                changes = [
-                    left - self._left(pairs, rows, columns, values + nudges[k], is_turned)
-                    for k in free
-                ]
+                nudged = (values + nudges[k] for k in free)
+                changes = [left - self._left(pairs, rows, columns, v, is_turned) for v in nudged]
                 terms = np.reshape(changes, (len(free), -1)).T
                 values = values + np.linalg.lstsq(terms, left.ravel())[0] @ nudges[free]
 
         # Whatever else makes the frames differ moves each block's estimate its own way.
-        blocks = (rows[:, None] - rows[0]) * _BLOCKS // len(rows) * _BLOCKS + np.arange(
-            len(columns)
-        ) * _BLOCKS // len(columns)
-        influences = np.bincount(
-            blocks.ravel(),
-            (np.linalg.pinv(terms)[1].reshape(left.shape) * left).sum(axis=0).ravel(),
-        )
+        across = np.arange(len(columns)) * _BLOCKS // len(columns)
+        blocks = (rows[:, None] - rows[0]) * _BLOCKS // len(rows) * _BLOCKS + across
+        by_pixel = (np.linalg.pinv(terms)[1].reshape(left.shape) * left).sum(axis=0)
+        influences = np.bincount(blocks.ravel(), by_pixel.ravel())
         error = float(np.linalg.norm(influences) * nudges[1, 1])
-        return Axis(
-            (values[0] + 0.5) * self._bin - 0.5, float(values[1]), error, float(np.mean(left**2))
-        )
+        center = (values[0] + 0.5) * self._bin - 0.5
+        return Axis(center, float(values[1]), error, float(np.mean(left**2)))
 
     def _left(
         self,
@@ -114,7 +107,5 @@ class OppositeFrames:
         if is_turned:
             across = across / (1 + slope**2)
         places = [rows[:, None] + shift + 2 * is_turned * slope * across, columns - 2 * across]
-        reflections = [
-            map_coordinates(second, places, order=1, mode="nearest") for _, second in pairs
-        ]
+        reflections = [map_coordinates(pair[1], places, order=1, mode="nearest") for pair in pairs]
         return pairs[:, 0, rows[:, None], columns] - reflections - offset

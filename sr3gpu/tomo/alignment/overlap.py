@@ -39,9 +39,8 @@ def center_by_overlap(stack: np.ndarray, geometry: PlanarGeometry) -> float | No
         left = _at_angles(signals[..., :-gap], angles, angles[chosen] + math.pi - 2 * fan)
         centers = slice(gap, 2 * detectors - gap, 2)
         products[:, centers] += np.einsum("vkrd,vkrd->kd", left, right)
-        energies[:, centers] += (
-            sum(np.einsum("vkrd,vkrd->kd", side, side) for side in (left, right)) / 2
-        )
+        squares = (np.einsum("vkrd,vkrd->kd", side, side) for side in (left, right))
+        energies[:, centers] += sum(squares) / 2
         pairs[centers] += 1
     correlations = products / np.maximum(energies, 1e-30) * [[1], [-1]]
     chances = (np.maximum(pairs, 1) * len(angles[chosen]) * stack.shape[1] / blur) ** -0.5

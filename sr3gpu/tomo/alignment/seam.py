@@ -51,14 +51,13 @@ def _matched(first: np.ndarray, last: np.ndarray, blur: int) -> tuple[float, flo
     mirror, columns = last[:, ::-1], np.arange(first.shape[1])
     lags, squares = mismatches(first, mirror, int((1 - _LEAST_OVERLAP) * len(columns)))
     # Where little overlaps, there may be little to disagree about.
-    variations = sum(
-        mismatches(first * k, mirror * (1 - k), lags[-1])[1].sum(axis=0) for k in (0, 1)
-    )
-    shares = squares.sum(axis=0) / np.maximum(variations, 1e-30)
-    log_shares = np.log(np.maximum(shares, 1e-12))
-    evidence = -log_shares * len(first) * (len(columns) - np.abs(lags)) / (3 * blur)
+    alone = (mismatches(first * k, mirror * (1 - k), lags[-1])[1] for k in (0, 1))
+    variations = sum(each.sum(axis=0) for each in alone)
+    ratios = squares.sum(axis=0) / np.maximum(variations, 1e-30)
+    log_ratios = np.log(np.maximum(ratios, 1e-12))
+    evidence = -log_ratios * len(first) * (len(columns) - np.abs(lags)) / (3 * blur)
     best = int(evidence.argmax())
-    if shares[best] > _AGREEMENT or evidence[best] < _EVIDENCE or best in (0, len(lags) - 1):
+    if ratios[best] > _AGREEMENT or evidence[best] < _EVIDENCE or best in (0, len(lags) - 1):
         return math.inf, 0.0
     lag = np.full(len(first), float(lags[best]))
     inside = np.abs(columns - lag[:, None] - columns[-1] / 2) <= columns[-1] / 2 - 2 * blur
@@ -66,21 +65,15 @@ def _matched(first: np.ndarray, last: np.ndarray, blur: int) -> tuple[float, flo
     if inside[0].sum() < 8 * blur:
         return math.inf, 0.0
     # Each view's slopes share no noise with the other's.
-    slopes = [
-        np.gradient(view, axis=1)[inside].reshape(len(first), -1)
-        for view in (first, moved(mirror, lag))
-    ]
-    curvatures = np.maximum(
-        np.sum(np.multiply(*(s - s.mean(axis=1, keepdims=True) for s in slopes)), axis=1), 0
-    )
+    views = first, moved(mirror, lag)
+    slopes = [np.gradient(view, axis=1)[inside].reshape(len(first), -1) for view in views]
+    products = np.multiply(*(each - each.mean(axis=1, keepdims=True) for each in slopes))
+    curvatures = np.maximum(np.sum(products, axis=1), 0)
     if not curvatures.any():
         return math.inf, 0.0
     for _ in range(4):
-        lag += np.clip(
-            np.average(small_displacements(first, moved(mirror, lag), inside), weights=curvatures),
-            -blur,
-            blur,
-        )
+        steps = small_displacements(first, moved(mirror, lag), inside)
+        lag += np.clip(np.average(steps, weights=curvatures), -blur, blur)
     left = (first - moved(mirror, lag))[inside].reshape(len(first), -1)
     error = math.sqrt(4 * blur * left.var(axis=1).mean() / curvatures.sum()) / 2
     return error, float(columns[-1] + lag[0]) / 2

@@ -48,9 +48,8 @@ def find_shifts(
         for _ in range(_MOST_STEPS):
             step = _displacements(attempt := trial(found))
             offsets = found.centers - geometry.center
-            found = shifted(
-                offsets + attempt.scale * step + _MOMENTUM * change * (np.abs(step) < 1)
-            )
+            momentum = _MOMENTUM * change * (np.abs(step) < 1)
+            found = shifted(offsets + attempt.scale * step + momentum)
             change = found.centers - geometry.center - offsets
             if _rms(change) < _SETTLED * attempt.scale:
                 break
@@ -84,9 +83,8 @@ def _looks_shifted(
 def _displacements(attempt: Attempt) -> np.ndarray:
     data, predicted = attempt.data, attempt.predicted
     whole = whole_displacements(data, predicted, int(_FARTHEST * data.shape[1]))
-    return whole + np.clip(
-        small_displacements(data, moved(predicted, whole), attempt.weights), -1, 1
-    )
+    rest = small_displacements(data, moved(predicted, whole), attempt.weights)
+    return whole + np.clip(rest, -1, 1)
 
 
 def _rigid(geometry: PlanarGeometry) -> np.ndarray:

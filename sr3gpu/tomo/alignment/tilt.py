@@ -9,7 +9,7 @@ import numpy as np
 from sr3gpu.tomo.alignment import mirroring
 from sr3gpu.tomo.alignment.center import CenterError, find_center
 from sr3gpu.tomo.alignment.registration import moved
-from sr3gpu.tomo.corrections.sampling import Sampler
+from sr3gpu.tomo.corrections import Sampler
 from sr3gpu.tomo.geometry import FanBeam, PlanarGeometry
 from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.representative import with_object
@@ -61,7 +61,7 @@ def with_tilt(
 def _by_centers(sampler: Sampler, geometry: PlanarGeometry, surveyed: range) -> PlanarGeometry:
     if (scan := sampler.scan).shape[1] < _FEWEST_ROWS:
         return geometry
-    rows = with_object(sampler.contrasts(surveyed), _LEAST_CONTRAST)
+    rows = with_object(sampler.contrasts(scan, surveyed), _LEAST_CONTRAST)
     step, centers = max(1, (rows[-1] - rows[0]) // (_ROWS - 1)), {}
     sample = sampler.at(list(range(rows[0], rows[-1] + 1, step)))
     for place, index in enumerate(sample.slices):
@@ -88,14 +88,10 @@ def _as_calibrated(
     def at_pivot(slope: float) -> np.ndarray:
         return centers - slope * (rows - geometry.pivot)
 
-    slope = min(
-        [stated, 0, -stated], key=lambda s: np.abs(at_pivot(s) - np.median(at_pivot(s))).sum()
-    )
-    return (
-        geometry.changed(slope=slope, center=float(np.median(at_pivot(slope))))
-        if slope
-        else geometry
-    )
+    slopes = stated, 0, -stated
+    slope = min(slopes, key=lambda s: np.abs(at_pivot(s) - np.median(at_pivot(s))).sum())
+    center = float(np.median(at_pivot(slope)))
+    return geometry.changed(slope=slope, center=center) if slope else geometry
 
 
 def _opposite_frames(
@@ -106,9 +102,8 @@ def _opposite_frames(
         return None
 
     def frame(place: int) -> np.ndarray:
-        values, weights = scan.read(
-            slice(rows.start, rows.stop), slice(view := int(views[place]), view + 1)
-        )
+        view = int(views[place])
+        values, weights = scan.read(slice(rows.start, rows.stop), slice(view, view + 1))
         values = filled(values[0], weights[0] > 0)
         for by in (geometry.shifts, geometry.vertical_shifts):
             values = (values if by is None else moved(values, np.full(len(values), -by[view]))).T

@@ -8,8 +8,7 @@ from sr3gpu.solvers.driver import Driver
 from sr3gpu.tomo.alignment.extent import object_radius, side_for
 from sr3gpu.tomo.geometry import PlanarGeometry
 from sr3gpu.tomo.priors import TV
-from sr3gpu.tomo.projection.data import ProjectionData
-from sr3gpu.tomo.projection.projector import Projector
+from sr3gpu.tomo.projection import ProjectionData, Projector
 from sr3gpu.tomo.reconstructor import COLD, Reconstructor, start_at
 from sr3gpu.tomo.statistics import noise_by_level
 
@@ -49,9 +48,8 @@ class Trial:
     ) -> None:
         self._data = sinogram.astype(np.float32)
         self._weights = None if (weights == 1).all() else weights.astype(np.float32)
-        side = side_for(
-            object_radius(sinogram[:, None], geometry), geometry.detectors, geometry.pitch
-        )
+        radius = object_radius(sinogram[:, None], geometry)
+        side = side_for(radius, geometry.detectors, geometry.pitch)
         self._side = geometry.clear_of_the_source(side)
         self._pixels, self._start = self._side * columns / geometry.detectors + 1, COLD
         data = self._posed(geometry)

@@ -40,9 +40,8 @@ def find_vertical_shifts(scan: Scan, middle_row: int) -> VerticalShifts | None:
     first = min(max(middle_row - _MOST_ROWS // 2, 0), max(height - _MOST_ROWS, 0))
     with contextlib.suppress(ValueError):  # a damaged row is reported when its turn comes
         for step in (views // _FIRST_VIEWS, 1):
-            masses, profiles = _masses(
-                scan, slice(first, first + _MOST_ROWS), range(0, views, step)
-            )
+            rows = slice(first, first + _MOST_ROWS)
+            masses, profiles = _masses(scan, rows, range(0, views, step))
             # An object that leaves the frames at the side takes its mass with it.
             if len(air_columns(profiles)) < 2 or (shifts := _from_masses(masses)) is None:
                 return None
@@ -85,10 +84,8 @@ def _from_masses(masses: np.ndarray) -> np.ndarray | None:
 
     margin = min(int(np.ceil(np.percentile(np.abs(shifts), _SOUND))), most)
     # Half a row of interpolation smooths the noise of the views as they are, at least as much.
-    before, after = (
-        _disagreement(moved(masses, by)[:, margin : len(rows) - margin])
-        for by in (np.full(len(masses), 0.5), -shifts)
-    )
+    kept, moves = np.s_[:, margin : len(rows) - margin], (np.full(len(masses), 0.5), -shifts)
+    before, after = (_disagreement(moved(masses, by)[kept]) for by in moves)
     is_found = np.percentile(np.abs(shifts), _SOUND) <= most + 1 and after < _LEFT * before
     return shifts if is_found and _matter(shifts) else None
 

@@ -60,11 +60,8 @@ def diagnose(
         if choices and rough_fit(*tried[:3]).max_threshold_ratio <= 1:
             return f"{opening} A trial fits the data, so the likely cause is {' or '.join(choices)}"
     patterns, excess = worst["patterns"], excesses(worst["patterns"], worst["noise"])
-    looks = [
-        f" The residual looks like {look}."
-        for name, look in _LOOKS.items()
-        if excess[name] > 1 and patterns[name] > _MAIN * patterns["all"]
-    ]
+    main = [k for k in _LOOKS if excess[k] > 1 and patterns[k] > _MAIN * patterns["all"]]
+    looks = [f" The residual looks like {_LOOKS[name]}." for name in main]
     reason = ", as no correction that was tried helps" * bool(tried)
     untried = ", ".join([*suspects, *choices * (not tried), _UNTRIED])
     return f"{opening} The cause is unknown{reason}.{''.join(looks[:1])} Look for {untried}"

@@ -94,10 +94,8 @@ def threshold_ratio(figures: dict[str, Any]) -> float:
 
 def excesses(patterns: dict[str, float], noise: float) -> dict[str, float]:
     """Each pattern over its limit."""
-    return {
-        name: size / max(LIMITS[name].of_data, LIMITS[name].of_noise * noise)
-        for name, size in patterns.items()
-    }
+    limits = {name: max(of_data, of_noise * noise) for name, (of_data, of_noise) in LIMITS.items()}
+    return {name: size / limits[name] for name, size in patterns.items()}
 
 
 class Measures(NamedTuple):
@@ -136,9 +134,8 @@ def measure(
     levels, deviations = noise_by_level(data, valid)
     noise = Noise(levels, xp.maximum(float(hidden_noise) * deviations, _LEAST_NOISE))
     # What is thinner than a pixel, such as a wire, cannot be fitted.
-    residual, variances, beyond, sums = backend.compare_views(
-        data, predicted, valid, noise(data), _BY_PIXELS
-    )
+    compared = backend.compare_views(data, predicted, valid, noise(data), _BY_PIXELS)
+    residual, variances, beyond, sums = compared
     sizes = xp.abs(beyond[:, :: (step := -(-columns // _PICTURE))])
     deviation = xp.sqrt(ViewSums(*sums).variances.sum() / data.size)
     steps = xp.diff(data) if columns > 1 else 0 * data
@@ -162,9 +159,8 @@ def _spikes(residual: Array, limit: Scalar) -> Array:
     is_large, found = xp.abs(residual) > limit, xp.zeros(len(residual), dtype=residual.dtype)
     if len(views := backend_for(residual).rows_to_search(is_large)):
         spikes = xp.abs((suspects := residual[views]) - median_of_five(suspects))
-        found[views] = (spikes * spikes * (spikes > limit)).sum(axis=1) * is_large[views].any(
-            axis=1
-        )
+        has_any = is_large[views].any(axis=1)
+        found[views] = (spikes * spikes * (spikes > limit)).sum(axis=1) * has_any
     return found
 
 
@@ -174,10 +170,8 @@ def judge(fetched: Sequence[np.ndarray], center: float, is_circular_orbit: bool 
     arrays = [*(np.array(each, float) for each in fetched[:-1]), np.array(fetched[-1])]
     m = Measures(*arrays)
     sums, columns = ViewSums(*m.sums), len(m.column_squares)
-    by_view, by_column = (
-        np.sqrt(squares / np.maximum(variances, 1e-30))
-        for squares, variances in [sums[:2], (m.column_squares, m.column_variances)]
-    )
+    pairs = sums[:2], (m.column_squares, m.column_variances)
+    by_view, by_column = (np.sqrt(squares / np.maximum(noise, 1e-30)) for squares, noise in pairs)
     misfit, noise = sums.squares.mean() / columns, sums.variances.mean() / columns
     energies = _outlier_energies(m, sums, noise) | _slow_energies(m, noise, center)
     energies |= _shift_energies(sums, columns, noise)
@@ -211,20 +205,15 @@ def _outlier_energies(m: Measures, sums: ViewSums, noise: float) -> dict[str, fl
 
 
 def _slow_energies(m: Measures, noise: float, center: float) -> dict[str, float]:
-    steady, by_chance = (
-        median(m.view_block_means, axis=0),
-        len(m.view_block_means) * noise / len(m.spikes),
-    )
+    steady = median(m.view_block_means, axis=0)
+    by_chance = len(m.view_block_means) * noise / len(m.spikes)
     # No object makes a ray brighter than the open beam, but a flat that does not match may.
     in_air = (changes := (m.view_block_means - steady) ** 2)[m.levels < 0]
     by_flats = 0
     if in_air.size > _AIR * m.levels.size:
         by_flats = min(in_air.mean(), np.mean(m.levels[m.levels < 0] ** 2))
-    return {
-        "slow": changes.mean() - by_chance,
-        "air": by_flats - by_chance,
-        "stripe": _largest_step(Profiles(m.steps, m.contrast_of_steps), steady, noise, center) ** 2,
-    }
+    step = _largest_step(Profiles(m.steps, m.contrast_of_steps), steady, noise, center)
+    return {"slow": changes.mean() - by_chance, "air": by_flats - by_chance, "stripe": step**2}
 
 
 def _largest_step(profiles: Profiles, steady: np.ndarray, noise: float, center: float) -> float:
@@ -234,9 +223,8 @@ def _largest_step(profiles: Profiles, steady: np.ndarray, noise: float, center: 
         return 0.0
     steps = stripe_offsets(profiles, center - 0.5, only_strong=False)
     # Without a mirror image on the detector, it could be the edge of an object about the axis.
-    could_be_mirrored = np.abs(np.arange(len(steps)) + 0.5 - center) < min(
-        center, len(steps) - center
-    )
+    reach = min(center, len(steps) - center)
+    could_be_mirrored = np.abs(np.arange(len(steps)) + 0.5 - center) < reach
     is_unfitted = np.abs(np.diff(steady)) > _UNFITTED * math.sqrt(noise)
     return float(np.max(np.abs(steps[could_be_mirrored & is_unfitted]), initial=0))
 
@@ -248,9 +236,8 @@ def _shift_energies(sums: ViewSums, columns: int, noise: float) -> dict[str, flo
     # A Gauss–Newton step, in which an offset of a whole view does not count.
     mean = sums.slopes / np.maximum(sums.entries, 1)
     curvatures = sums.squared_slopes - mean * sums.slopes
-    shifts = (mean * sums.residual - sums.products) / np.maximum(
-        curvatures, 1e-3 * curvatures.mean() + 1e-30
-    )
+    least = 1e-3 * curvatures.mean() + 1e-30
+    shifts = (mean * sums.residual - sums.products) / np.maximum(curvatures, least)
     energy = (np.mean(sums.squared_slopes * shifts**2) - noise) / columns
     if energy < _FINEST_SHIFT**2 * sums.squared_slopes.mean() / columns:
         return {}
@@ -269,6 +256,5 @@ def rough_fit(
     attempt = Trial(data, weights, geometry, _ROUGH_COLUMNS)(geometry)
     center = (geometry.center + 0.5) / attempt.scale - 0.5
     noise = max(hidden_noise / attempt.scale**2, 1)
-    return judge(
-        measure(attempt.data, attempt.predicted, attempt.weights, reference_rms, noise), center
-    )
+    measures = measure(attempt.data, attempt.predicted, attempt.weights, reference_rms, noise)
+    return judge(measures, center)

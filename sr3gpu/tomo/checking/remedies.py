@@ -12,22 +12,16 @@ import numpy as np
 from sr3gpu.tomo.alignment.center import CenterError, find_center
 from sr3gpu.tomo.alignment.shifts import find_shifts
 from sr3gpu.tomo.alignment.trial import Trial
+from sr3gpu.tomo.corrections import Preprocessing, Rings
 from sr3gpu.tomo.corrections.air import air_levels
 from sr3gpu.tomo.corrections.hardening import by_consistency, linearised
-from sr3gpu.tomo.corrections.preprocessing import Preprocessing
-from sr3gpu.tomo.corrections.rings import Rings
 from sr3gpu.tomo.geometry import FanBeam, PlanarGeometry
 from sr3gpu.tomo.statistics import contrast
 
 _COLUMNS, _VIEWS, _SMOOTHING = 192, 200, 0.01  # of the copy, and its λ as in `Trial`
 _BLUR = 2  # pixels of the copy, which leave little of a residual's noise
 _HELPS = 0.6, 0.82  # of the misfit, and of the blurred one, that a remedy may leave
-_LENGTHENINGS = (
-    0.15,
-    0.4,
-    1.0,
-    2.0,
-)  # of the thickest path, by which a guess at hardening lengthens it
+_LENGTHENINGS = 0.15, 0.4, 1.0, 2.0  # of the thickest path, by the guesses at hardening
 _OFF_CENTER, _STEPS = 0.25, (4, 2, 1, 0.5)  # columns worth a change, and those of a search for it
 _STEEPEST = 30  # degrees of tilt, beyond which two centres differ for another reason
 _ROLLS = 2.4, 1.2, 0.6, 0.3  # degrees, by which a search for a roll steps
@@ -92,9 +86,8 @@ def best_remedy(
         return None
     best = min(helpful, key=lambda each: each.left.prod())
     share = f"{1 - min(best.left):.0%}"
-    return (
-        f"{best.cause}, as mending that on a coarse copy took {share} off the misfit: {best.advice}"
-    )
+    reason = f"as mending that on a coarse copy took {share} off the misfit"
+    return f"{best.cause}, {reason}: {best.advice}"
 
 
 def _rolled(row_at: Callable[[float], Row | None], before: np.ndarray) -> list[_Tried]:
@@ -106,22 +99,17 @@ def _rolled(row_at: Callable[[float], Row | None], before: np.ndarray) -> list[_
     for step in _ROLLS:
         best = min([best, best - step, best + step], key=lambda degrees: left(degrees).prod())
     # Interpolating across rows also smooths, and as much for a roll the other way.
-    return [_Tried(left(best) / np.minimum(left(-best), 1), _TILT, f"try `tilt={best:.2g}`")] * (
-        abs(best) > _ROLLS[-1]
-    )
+    tried = _Tried(left(best) / np.minimum(left(-best), 1), _TILT, f"try `tilt={best:.2g}`")
+    return [tried] if abs(best) > _ROLLS[-1] else []
 
 
 def _tilted(ends: dict[int, Row]) -> _Tried | None:
     """If those two rows want their centres moved by clearly different amounts."""
     (low, first), (high, second) = ends.items()
     remedied = [next(_centred(row, 1), Remedy("", "", row)).row for row in (first, second)]
-    a, b = (
-        new.geometry.center - old.geometry.center
-        for new, old in zip(remedied, (first, second), strict=True)
-    )
-    degrees = math.degrees(
-        math.atan2(remedied[1].geometry.center - remedied[0].geometry.center, high - low)
-    )
+    lower, upper = (row.geometry.center for row in remedied)
+    a, b = lower - first.geometry.center, upper - second.geometry.center
+    degrees = math.degrees(math.atan2(upper - lower, high - low))
     if abs(a - b) < max(2 * _OFF_CENTER, abs(a + b) / 2) or abs(degrees) > _STEEPEST:
         return None
     left = sum(map(unexplained, remedied)) / (unexplained(first) + unexplained(second))
@@ -152,9 +140,8 @@ def _candidates(row: Row) -> Iterator[Remedy]:
             if not np.array_equal(found.sinogram, values):
                 yield Remedy(cause, advice, Row(found.sinogram, found.weights, beam))
 
-    yield from corrected(
-        "zingers or frames that lost the beam", "use `outliers='auto'`", Preprocessing(True)
-    )
+    cause = "zingers or frames that lost the beam"
+    yield from corrected(cause, "use `outliers='auto'`", Preprocessing(True))
     flicker = Preprocessing(False, air_levels(values, forced=True))
     yield from corrected("a beam whose brightness strays from its flats", "add `air='on'`", flicker)
     stripes = Preprocessing(False, corrections=(Rings(faint_stripes=True, wide_stripes=True),))

@@ -14,8 +14,8 @@ from sr3gpu.solvers.driver import Driver
 from sr3gpu.solvers.log_grid import LogGrid
 from sr3gpu.solvers.result import Solution
 from sr3gpu.solvers.stages import WarmStart
-from sr3gpu.tomo.priors.base import Prior, Refinement
-from sr3gpu.tomo.projection.data import ProjectionData
+from sr3gpu.tomo.priors import Prior, Refinement
+from sr3gpu.tomo.projection import ProjectionData
 from sr3gpu.tomo.reconstructor import COLD, Reconstructor, start_at
 
 _EVERY = 5  # one view in this many is held out
@@ -172,18 +172,13 @@ class _Scorer:
         products = [self._weight * xp.sum(misfit * beside)]
         if self._views.weights is not None:
             products.append(xp.sum(xp.multiply(*self._filtered(self._views.weighted(misfits)))))
-        error, plain, variation, energy, *products = self._backend.read(
-            self._error_of(misfit),
-            xp.sum(misfits[: self._half, ...] ** 2),
-            L21(1)(result.y),
-            L2(1)(result.y),
-            *products,
-        )
+        sums = self._error_of(misfit), xp.sum(misfits[: self._half, ...] ** 2)
+        sizes = L21(1)(result.y), L2(1)(result.y)
+        error, plain, variation, energy, *products = self._backend.read(*sums, *sizes, *products)
         # More edges make more of that error, but no more of it on each.
         shared = max(min(products) / self._half, 0)
-        bias, contrast = np.divide(
-            [math.sqrt(shared * energy), self._weight * energy], variation or 1
-        )
+        totals = math.sqrt(shared * energy), self._weight * energy
+        bias, contrast = np.divide(totals, variation or 1)
         score = Score(math.sqrt(error) / self._size, math.sqrt(plain), bias, contrast, variation)
         return score, misfit / self._size
 

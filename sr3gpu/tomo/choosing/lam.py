@@ -15,8 +15,7 @@ from sr3gpu.solvers.result import LamCurve as AnyLamCurve
 from sr3gpu.solvers.stages import WarmStart
 from sr3gpu.tomo.choosing.held_out import HeldOut, Score, Search
 from sr3gpu.tomo.priors import TV
-from sr3gpu.tomo.projection.data import ProjectionData, uniform_bounds
-from sr3gpu.tomo.projection.projector import Projector
+from sr3gpu.tomo.projection import ProjectionData, Projector, uniform_bounds
 from sr3gpu.tomo.reconstructor import COLD, Reconstructor
 from sr3gpu.tomo.statistics import mad_sigma
 
@@ -71,10 +70,8 @@ def nonnegativity_helps(data: ProjectionData, curve: LamCurve) -> bool:
     """Whether x ≥ 0 predicts the held-out views as well. Phase fringes can prevent it."""
     coarse, fine = _coarse(data), data.no_wider_than(_SHOWS_FRINGES)
     for trial in [coarse] + [fine] * (fine.sinogram.shape[-1] > coarse.sinogram.shape[-1]):
-        free, bounded = (
-            HeldOut(trial, bounds).trial(TV(curve.lam, curve.z_spacing)).score.misfit
-            for bounds in (None, (0, None))
-        )
+        prior = TV(curve.lam, curve.z_spacing)
+        free, bounded = (HeldOut(trial, b).trial(prior).score.misfit for b in (None, (0, None)))
         if abs(bounded - free) > _A_TIE * free:
             break
     return bounded <= free

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from sr3gpu.backends import to_host
 from sr3gpu.tomo import representative
 from sr3gpu.tomo.geometry import Grid, VectorGeometry
-from sr3gpu.tomo.projection.data import ProjectionData
+from sr3gpu.tomo.projection import ProjectionData
 
 LEAST_HALOS = 3  # in a slab's height. With fewer, over two thirds of the work would go on them
 

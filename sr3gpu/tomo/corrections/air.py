@@ -64,9 +64,8 @@ def air_levels(sinogram: np.ndarray, forced: bool) -> tuple[tuple[float, ...], .
 
 def without_air(sinogram: Array, levels: np.ndarray) -> Array:
     xp, fractions = array_namespace(sinogram), np.linspace(0, 1, sinogram.shape[1])
-    left, rise, fractions = (
-        xp.asarray(each.astype(np.float32)) for each in (levels[:, :1], np.diff(levels), fractions)
-    )
+    tables = levels[:, :1], np.diff(levels), fractions
+    left, rise, fractions = (xp.asarray(each.astype(np.float32)) for each in tables)
     return sinogram - (left + rise * fractions)
 
 

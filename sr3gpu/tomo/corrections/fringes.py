@@ -34,9 +34,7 @@ def checked_length(
         _checks.choice(phase, "phase", ("auto", "off"))
     else:
         phase = _checks.nonnegative(phase, "phase")
-    known = {
-        name: _checks.positive(value, name) for name, value in given.items() if value is not None
-    }
+    known = {name: _checks.positive(v, name) for name, v in given.items() if v is not None}
     if delta_beta is not None:
         if phase != "auto":
             raise ValueError("`phase` and `delta_beta` both set the filter's length: give only one")
@@ -55,15 +53,11 @@ def _from_physics(scan: Scan, delta_beta: float, given: dict[str, float]) -> flo
     known, beam = scan.beamline(), scan.geometry()
     magnification = beam.spacing / beam.pitch
     if isinstance(beam, FanBeam) and "pitch" in known and magnification > 1:
-        known["distance"] = (
-            (beam.source_detector - beam.source_origin) * known["pitch"] / beam.spacing
-        )
+        behind = beam.source_detector - beam.source_origin
+        known["distance"] = behind * known["pitch"] / beam.spacing
     known |= given
-    flags = {
-        "energy": "`energy` in keV",
-        "distance": "`distance` in mm",
-        "pitch": "`spacing` in mm",
-    }
+    flags = {"energy": "`energy` in keV", "distance": "`distance` in mm"}
+    flags |= {"pitch": "`spacing` in mm"}
     if missing := [flag for name, flag in flags.items() if name not in known]:
         raise ValueError(
             f"`delta_beta` needs what {scan.name} does not say: give {', '.join(missing)}"
@@ -103,9 +97,8 @@ class Outline:
         noise = mad_sigma(np.diff(lines[:, : end + 2])) / math.sqrt(2)
         is_object = np.abs(changes) > max(_ABOVE_NOISE * noise, _BRIGHT * contrast)
         places, is_air = np.argmax(is_object, axis=1), np.abs(air[:, 0] / np.median(air) - 1) < 0.1
-        self._used = np.flatnonzero(
-            (places >= end + _CLEAR[1]) & (places < width - _FRINGE) & is_air
-        )
+        is_inside = (places >= end + _CLEAR[1]) & (places < width - _FRINGE)
+        self._used = np.flatnonzero(is_inside & is_air)
         self._places = places[self._used, None]
         if len(self._used) >= _FEWEST_EDGES:
             near = changes[self._used[:, None], self._places + np.arange(-_FRINGE, _FRINGE)]

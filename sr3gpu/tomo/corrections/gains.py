@@ -51,16 +51,14 @@ def has_gain_errors(sinogram: np.ndarray, valid: np.ndarray) -> bool:
     first, second = groups[::2].mean(axis=0), groups[1::2].mean(axis=0)
     shared, apart = _scatter(first + second) / 2, _scatter(first - second) / 2
     in_air = float(noise_by_level(sinogram, valid)(np.percentile(groups, 1)))
-    return shared > max(
-        _VISIBLE_GAINS * contrast(sinogram), _ABOVE_NOISE * apart, _BY_FLATS * in_air
-    )
+    visible = _VISIBLE_GAINS * contrast(sinogram)
+    return shared > max(visible, _ABOVE_NOISE * apart, _BY_FLATS * in_air)
 
 
 @functools.cache
 def _polynomials(length: int) -> np.ndarray:
-    return np.linalg.qr(np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, length), length - 1))[
-        0
-    ]
+    powers = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, length), length - 1)
+    return np.linalg.qr(powers)[0]
 
 
 def gain_offsets(profile: np.ndarray) -> np.ndarray:
@@ -74,10 +72,8 @@ def gain_offsets(profile: np.ndarray) -> np.ndarray:
     degrees = _WINDOW - np.argmax(is_object[:, ::-1], axis=1, keepdims=True)
     is_noise, weights = np.arange(_WINDOW) >= degrees, 1 / degrees
     places = np.arange(len(terms))[:, None] + np.arange(_WINDOW)
-    total, count = (
-        np.bincount(places.ravel(), (weights * each).ravel())
-        for each in ((terms * is_noise) @ basis.T, np.ones(places.shape))
-    )
+    parts = (terms * is_noise) @ basis.T, np.ones(places.shape)
+    total, count = (np.bincount(places.ravel(), (weights * each).ravel()) for each in parts)
     thirds = np.abs(np.convolve(profile, [1, -3, 3, -1])[2:-1]) / np.sqrt(1 + 9 + 9 + 1)
     thirds[[0, -2, -1]] = 0
     return total / count * ~neighbours(thirds > _SHARP * scatter, _WINDOW + 1, "edge").any(axis=-1)
@@ -137,11 +133,8 @@ def _steps(rises: np.ndarray, by_group: np.ndarray, center: float, least: float)
         height = totals[end] - totals[first]
         strays = np.median(np.abs(by_group[:, first:end].sum(axis=1) - height))
         mirror = 2 * center - np.array([[end], [first]]) + [-1, 0, 1]
-        if (
-            mirror.min() < 0
-            or mirror.max() > len(rises)
-            or abs(height) < max(least, _STEADY * strays)
-        ):
+        is_seen = mirror.min() >= 0 and mirror.max() <= len(rises)
+        if not is_seen or abs(height) < max(least, _STEADY * strays):
             continue
         before, after = np.interp(mirror, np.arange(len(totals)), totals)
         if np.max((before - after) / height) < _MIRRORED:
@@ -152,8 +145,5 @@ def drifted_gains(sinogram: np.ndarray, center: float) -> np.ndarray:
     """Both kinds of offset, as far as one row shows them."""
     found = wide_stripe_offsets(Profiles.of(sinogram, SHORT_GROUPS), len(sinogram), center)
     rest = sinogram - found
-    return (
-        found + gain_offsets(rest.mean(axis=0))
-        if has_gain_errors(rest, np.isfinite(rest))
-        else found
-    )
+    has_errors = has_gain_errors(rest, np.isfinite(rest))
+    return found + gain_offsets(rest.mean(axis=0)) if has_errors else found

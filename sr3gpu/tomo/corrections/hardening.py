@@ -16,9 +16,8 @@ from sr3gpu import _checks
 from sr3gpu._types import Array
 from sr3gpu.tomo.corrections.base import Correction, Evidence, Row
 from sr3gpu.tomo.geometry import FanBeam, PlanarGeometry, covered_arc, is_full_turn
-from sr3gpu.tomo.projection.data import ProjectionData
+from sr3gpu.tomo.projection import ProjectionData, Projector
 from sr3gpu.tomo.projection.fbp import fbp
-from sr3gpu.tomo.projection.projector import Projector
 from sr3gpu.tomo.statistics import occupied_columns
 
 RULES = ("auto", "off", "flatten")
@@ -112,14 +111,10 @@ def by_consistency(stack: np.ndarray, geometry: PlanarGeometry) -> Consistency:
         return Consistency((), (max(lengthening, 0) + _SIGNIFICANT * error) / thickest)
     lengthenings, rest = fitted(2)
     cubic = float(lengthenings[0] / thickest), float(lengthenings[1] / thickest**2)
-    is_sound = (
-        lengthenings[0] > 0
-        and 2 * lengthenings[0] + 3 * lengthenings[1] > 0
-        and rises(cubic, thickest)
-    )
-    return Consistency(
-        cubic if is_sound and rest < _CUBIC * left else (float(lengthening / thickest),)
-    )
+    square, cube = lengthenings
+    is_sound = square > 0 and 2 * square + 3 * cube > 0 and rises(cubic, thickest)
+    quadratic = (float(lengthening / thickest),)
+    return Consistency(cubic if is_sound and rest < _CUBIC * left else quadratic)
 
 
 def _noise_in(masses: np.ndarray) -> float:
@@ -142,9 +137,8 @@ def _masses(stack: np.ndarray, geometry: PlanarGeometry) -> tuple[np.ndarray, in
         # The axis is near one edge, so opposite views make up one.
         overlap, outwards = min(nearest, width - 1 - nearest), np.sign(width / 2 - nearest)
         is_halved = 0 < overlap < 0.4 * width
-        lengths *= 1 + np.sin(
-            np.pi / 2 * np.clip(outwards * (columns - nearest) / (overlap or 1), -1, 1)
-        )
+        beyond = np.clip(outwards * (columns - nearest) / (overlap or 1), -1, 1)
+        lengths *= 1 + np.sin(np.pi / 2 * beyond)
     start, end = (0, math.tau) if is_full else (-fan.min(), arc - fan.max())
     if (is_cut.any() and not is_halved) or views < _FEWEST_VIEWS or end - start < _LEAST_ARC:
         return None
@@ -161,9 +155,8 @@ def _masses(stack: np.ndarray, geometry: PlanarGeometry) -> tuple[np.ndarray, in
         values = (stack[:, row] ** (power + 1))[order]
         sums = np.cumsum(values, axis=0, dtype=float) - values / 2
         low, high = sums[below, columns], sums[below + 1, columns]
-        means = np.diff(low + (at - below) * (high - low), axis=0) / np.maximum(
-            np.diff(at, axis=0), 1e-9
-        )
+        widths = np.maximum(np.diff(at, axis=0), 1e-9)
+        means = np.diff(low + (at - below) * (high - low), axis=0) / widths
         masses[power, row] = means @ lengths
     angles = (np.arange(count) + 0.5) * (end - start) / count
     if is_halved:
@@ -194,10 +187,8 @@ def by_flatness(sinogram: np.ndarray, geometry: PlanarGeometry) -> Cupping | Non
         return None
     A, data = coarse.projector, coarse.sinogram
     seen = A.geometry.field_of_view(A.grid)
-    plain, square = (
-        gaussian_filter(fbp(part, A.geometry, *A.grid), 1) * seen
-        for part in (data, data**2 / thickest)
-    )
+    parts = data, data**2 / thickest
+    plain, square = (gaussian_filter(fbp(part, A.geometry, *A.grid), 1) * seen for part in parts)
     lengthening, deviations = 0.0, []
     for _ in range(3):  # as the material is easier to pick out once it is flatter
         image = plain + lengthening * square
@@ -249,11 +240,8 @@ class Hardening(Correction):
         if rule == "flatten" and not evidence.is_circular_orbit:
             raise ValueError("`hardening='flatten'` needs a circular orbit: give the coefficients")
         # The hardening of metal is not that of the rest.
-        if (
-            rule == "off"
-            or not evidence.is_circular_orbit
-            or (rule == "auto" and "metal" in earlier)
-        ):
+        is_of_metal = rule == "auto" and "metal" in earlier
+        if rule == "off" or is_of_metal or not evidence.is_circular_orbit:
             return None
         rows, blur = evidence.midplane()
         seen = np.flatnonzero(rows.weights.max(axis=2).min(axis=1))

@@ -14,7 +14,7 @@ from sr3gpu._types import Array
 from sr3gpu.backends import backend_for
 from sr3gpu.tomo.corrections.base import Correction, Evidence
 from sr3gpu.tomo.corrections.starved import usual_path
-from sr3gpu.tomo.projection.data import ProjectionData
+from sr3gpu.tomo.projection import ProjectionData
 from sr3gpu.tomo.projection.fbp import fbp
 from sr3gpu.tomo.statistics import median_of_five
 

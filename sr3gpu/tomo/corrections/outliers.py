@@ -92,10 +92,8 @@ def zingers(sinogram: Array, valid: Array, step: float, are_crowded: bool) -> Ar
     if sinogram.shape[1] <= 2 * _AROUND or len(sinogram) < 3:
         return found
     noise, scale = noise_by_level(sinogram, valid), contrast(sinogram)
-    reach, negated = (
-        1 + int(step * sinogram.shape[1] / 2),
-        Noise(-noise.levels[::-1], noise.deviations[::-1]),
-    )
+    reach = 1 + int(step * sinogram.shape[1] / 2)
+    negated = Noise(-noise.levels[::-1], noise.deviations[::-1])
     for _ in range(_MOST_PASSES):
         new = _narrow_dips(sinogram, noise, _VISIBLE["bright"] * scale, reach)
         if len(sinogram) >= _FEWEST_FOR_DARK:
@@ -119,15 +117,11 @@ def _narrow_dips(sinogram: Array, noise: Noise, least: Scalar, reach: int) -> Ar
     A crack that is seen edge-on does all that too. So they are believed only if enough of them go
     deeper than anything nearby in the next views, if those are close, or than air.
     """
-    backend, xp, depths = (
-        backend_for(sinogram),
-        array_namespace(sinogram),
-        _depths(sinogram, _WIDEST),
-    )
+    backend, xp = backend_for(sinogram), array_namespace(sinogram)
+    depths = _depths(sinogram, _WIDEST)
     found = xp.zeros(sinogram.shape, dtype=bool)
-    views = backend.rows_to_search(
-        depths > xp.maximum(least, _ABOVE_NOISE * noise.deviations.min())
-    )
+    shallowest = xp.maximum(least, _ABOVE_NOISE * noise.deviations.min())
+    views = backend.rows_to_search(depths > shallowest)
     if not len(views):
         return found
     value, depth, others = sinogram[views], depths[views], _beside(views, len(sinogram))

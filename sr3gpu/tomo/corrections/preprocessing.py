@@ -15,10 +15,12 @@ from sr3gpu.backends.devices import fetch
 from sr3gpu.tomo.corrections.air import without_air
 from sr3gpu.tomo.corrections.base import Correction, Row
 from sr3gpu.tomo.corrections.hardening import Hardening, linearised
+from sr3gpu.tomo.corrections.metal import Metal
 from sr3gpu.tomo.corrections.outliers import bad_frames, crowd, masses, zingers
 from sr3gpu.tomo.corrections.rings import Rings
 from sr3gpu.tomo.corrections.stripes import erratic_columns
 from sr3gpu.tomo.geometry import PlanarGeometry
+from sr3gpu.tomo.projection import ProjectionData
 from sr3gpu.tomo.statistics import filled, rms, some_views
 
 _Kind = TypeVar("_Kind", bound=Correction)
@@ -31,12 +33,17 @@ class Corrected(NamedTuple):
     filled in from their neighbours."""
 
     sinogram: Array
-    weights: Array
+    weights: Array  # which a partition drops if they are all 1
     rms: float  # before any stripes are removed
     is_even: bool  # whether all the weights are 1
     masked: int
     zingers: int
     bad_views: tuple[int, ...]
+    row: int = 0  # its number in a scan
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        return {"masked": self.masked, "zingers": self.zingers, "bad_views": list(self.bad_views)}
 
 
 @dataclass(frozen=True)
@@ -64,6 +71,9 @@ class Preprocessing:
 
         blank, bad = among(self.blank_views), among(self.bad_views)
         return replace(self, air=self.air and self.air[::step], blank_views=blank, bad_views=bad)
+
+    def without_metal(self, data: ProjectionData) -> ProjectionData:
+        return metal.masked(data)[0] if (metal := self.get(Metal)) else data
 
     def rms(self, data: Array) -> Array:
         """Once it is corrected, but for its stripes."""
@@ -101,9 +111,8 @@ class Preprocessing:
         if self.outliers:
             given = self.bad_views
             bad = bad_frames(sinogram, seen, measured) if given is None else np.isin(views, given)
-            sinogram, valid, count = self._without_outliers(
-                sinogram, valid, bad := bad | ~seen, geometry, are_crowded
-            )
+            bad = bad | ~seen
+            sinogram, valid, count = self._masked(sinogram, valid, bad, geometry, are_crowded)
         if self.air is not None:
             sinogram = without_air(sinogram, self._air)
         if self.get(Rings):
@@ -122,13 +131,13 @@ class Preprocessing:
         stays_even = bool(is_even) and row.weights is weights
         return Corrected(row.values, row.weights, float(size), stays_even, *counted)
 
-    def _without_outliers(
+    def _masked(
         self,
         sinogram: Array,
         valid: Array,
         bad: np.ndarray,
         geometry: PlanarGeometry,
-        are_crowded: bool,
+        crowded: bool,
     ) -> tuple[Array, Array, Array]:
         xp = array_namespace(sinogram)
         if bad.any():
@@ -138,7 +147,7 @@ class Preprocessing:
         order = np.flatnonzero(~bad)[np.argsort(angles[~bad], kind="stable")]
         step = float(np.median(np.diff(angles[order]))) if len(order) > 1 else 0
         spikes, order = xp.zeros_like(valid), xp.asarray(order)
-        spikes[order] = zingers(sinogram[order], valid[order], step, are_crowded)
+        spikes[order] = zingers(sinogram[order], valid[order], step, crowded)
         return filled(sinogram, valid := valid & ~spikes), valid, spikes.sum()
 
 

@@ -68,11 +68,11 @@ class Sampler:
     scan: Scan
     geometry: PlanarGeometry
     preprocessing: Preprocessing
-    contrasts: Callable[[range], dict[int, float]]  # the scan's `row_contrast`
+    contrasts: Callable[[Scan, range], dict[int, float]]  # `row_contrast`, with a cache
 
     def stored(self, rows: range) -> list[StoredSinogram]:
         """Up to three usable rows, spread over the part of `rows` with the object in it."""
-        wanted = representative.typical_rows(scores := self.contrasts(rows))
+        wanted = representative.typical_rows(scores := self.contrasts(self.scan, rows))
         ranked = sorted(scores, key=lambda row: (scores[row], row), reverse=True)
         found: list[StoredSinogram] = []
         for row in dict.fromkeys(wanted + ranked[:_MOST_TRIED]):

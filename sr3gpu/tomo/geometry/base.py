@@ -76,10 +76,6 @@ class Geometry(ABC):
         """The detector rows that those slices of the grid need. Some may be off the detector."""
 
     @abstractmethod
-    def of_slices(self, slices: range, grid: Grid) -> "Geometry":
-        """The geometry of those slices as a volume by themselves, and of their rows."""
-
-    @abstractmethod
     def of_views(self, chosen: np.ndarray | slice) -> "Geometry": ...
 
     @abstractmethod

@@ -45,9 +45,8 @@ class ConeBeam(VectorGeometry):
             _checks.finite(shifts, "shifts")
             if shifts.shape[1:] == (2,):
                 across, along = shifts.T
-        fan = FanBeam(
-            angles, columns, source_origin, source_detector, center, spacing, shifts=across
-        )
+        distances = source_origin, source_detector
+        fan = FanBeam(angles, columns, *distances, center, spacing, shifts=across)
         self.center, self.spacing, self.shifts = fan.center, fan.spacing, shifts
         self.source_origin, self.source_detector = fan.source_origin, fan.source_detector
         self.center_row, self.row_spacing = (rows - 1) / 2, fan.spacing

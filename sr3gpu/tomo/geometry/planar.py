@@ -45,9 +45,8 @@ class PlanarGeometry(Geometry):
     ) -> None:
         self.angles = checked_angles(angles)
         self.detectors = _checks.integer(detectors, "detectors", 1)
-        self.center = (
-            (self.detectors - 1) / 2 if center is None else _checks.number(center, "center")
-        )
+        middle = (self.detectors - 1) / 2
+        self.center = middle if center is None else _checks.number(center, "center")
         self.spacing = _checks.positive(spacing, "spacing")
         self.shifts = None if shifts is None else _for_each_view(shifts, len(self.angles))
 
@@ -95,9 +94,6 @@ class PlanarGeometry(Geometry):
         """With that slice as slice 0."""
         return self.changed(center=self.center + self.slope * (index - self.pivot), pivot=0.0)
 
-    def of_slices(self, slices: range, grid: Grid) -> Self:
-        return self.at_slice(slices.start)
-
     def rows_for(self, slices: range, grid: Grid | None = None) -> range:
         ends = [self.row_offsets(index) for index in (slices[0], slices[-1])]
         reach = max(0 if offsets is None else math.ceil(np.abs(offsets).max()) for offsets in ends)
@@ -119,9 +115,7 @@ class PlanarGeometry(Geometry):
 
     def of_views(self, chosen: np.ndarray | slice) -> Self:
         tables = {name: getattr(self, name) for name in ("angles", "shifts", "vertical_shifts")}
-        return self.changed(
-            **{k: table[chosen] for k, table in tables.items() if table is not None}
-        )
+        return self.changed(**{k: v[chosen] for k, v in tables.items() if v is not None})
 
     def halved(self) -> Self:
         """Only the columns are, so the slices stay as they were."""
@@ -271,9 +265,8 @@ class FanBeam(PlanarGeometry):
         depth = self._coordinate(shape, pixel_size / self.source_origin, -sin, cos) + np.eye(3)[0]
         across = self._coordinate(shape, pixel_size / self.pitch, cos, sin)
         across += self.centers[:, None] * depth
-        return FanRays(
-            (shape[0], shape[1]), self.detectors, across, depth, pixel_size, interpolating
-        )
+        size = shape[0], shape[1]
+        return FanRays(size, self.detectors, across, depth, pixel_size, interpolating)
 
 
 def _for_each_view(given: Array, views: int) -> np.ndarray:

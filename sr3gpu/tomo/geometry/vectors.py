@@ -155,9 +155,6 @@ class VectorGeometry(Geometry):
         """That of those slices as a volume by themselves. They may lie beyond the grid's."""
         return self.raised(float(self._z((slices.start + slices.stop) / 2, grid)))
 
-    def of_slices(self, slices: range, grid: Grid) -> "VectorGeometry":
-        return self.of_rows(self.rows_for(slices, grid)).about_slices(slices, grid)
-
     def binned(self, height: int, width: int) -> "VectorGeometry":
         """The rows and columns that are left over are dropped."""
         source, middle, u, v = self._parts
@@ -191,9 +188,8 @@ class VectorGeometry(Geometry):
     def rows_for(self, slices: range, grid: Grid) -> range:
         """Those of the detector, and at least one."""
         values, per_z = self._around(grid)
-        ends = [
-            np.divide(*(values + self._z(k, grid) * per_z)) for k in (slices.start, slices.stop)
-        ]
+        heights = (self._z(face, grid) for face in (slices.start, slices.stop))
+        ends = [np.divide(*(values + z * per_z)) for z in heights]
         first = min(max(math.floor(np.min(ends) + 0.5), 0), self.rows - 1)
         return range(first, min(max(math.ceil(np.max(ends) + 0.5), first + 1), self.rows))
 
@@ -258,10 +254,8 @@ class VectorGeometry(Geometry):
         first = middle[:, 2] - (self.rows - 1) / 2 * v[:, 2] - source[:, 2].mean()
         ideal = circular_vectors(fan, self.rows, -first / v[0, 2], v[0, 2]) if v[0, 2] else np.inf
         strays = np.abs(self.raised(source[:, 2].mean()).vectors - ideal).reshape(-1, 4, 3)
-        if (
-            np.max(strays * [[1], [1], [self.detectors], [self.rows]])
-            > _ON_THE_CIRCLE * fan.spacing
-        ):
+        farthest = np.max(strays * [[1], [1], [self.detectors], [self.rows]])
+        if farthest > _ON_THE_CIRCLE * fan.spacing:
             return None
         return fan, (first[:, None] + np.arange(self.rows) * v[:, 2:]) / fan.source_detector
 
@@ -287,8 +281,6 @@ def circular_vectors(
     middle = ((row.detectors - 1) / 2 - row.centers)[:, None] * u
     middle += ((rows - 1) / 2 - center_rows)[:, None] * row_spacing * v
     if isinstance(row, FanBeam):
-        beam, middle = (
-            -row.source_origin * beam,
-            middle + (row.source_detector - row.source_origin) * beam,
-        )
+        middle = middle + (row.source_detector - row.source_origin) * beam
+        beam = -row.source_origin * beam
     return np.hstack([beam, middle, u, row_spacing * v])

@@ -75,11 +75,7 @@ def load(
     _checks.choice(values or VALUES[0], "values", VALUES)
     calibrations: dict[str, Any] = {"flats": flats, "darks": darks}
     named = {k: os.fspath(v) for k, v in calibrations.items() if _is_path(v) and os.fspath(v)}
-    lengths = {
-        "spacing": spacing,
-        "source_origin": source_origin,
-        "source_detector": source_detector,
-    }
+    lengths = {name: keywords[name] for name in ("spacing", "source_origin", "source_detector")}
     setup = {"angles": angles, "angle_unit": angle_unit, "row_spacing": row_spacing, **lengths}
     setup |= {"center_row": center_row, "laminography": laminography}
     given = [name for name, value in setup.items() if value is not None]
@@ -194,21 +190,16 @@ def _add_angles(contents: Contents, scan: Path | None, given: Any) -> None:
     from sr3gpu.tomo.io.readers import numbering
 
     is_folder = scan is not None and scan.is_dir()
-    if (
-        is_folder
-        and isinstance(given, str)
-        and given == numbering.FROM_NAMES
-        and not Path(given).is_file()
-    ):
+    is_keyword = isinstance(given, str) and given == numbering.FROM_NAMES
+    if is_folder and is_keyword and not Path(given).is_file():
         contents.angles = numbering.angles(contents.frame_names)
         return
     if not _is_path(given):
         radians = to_host(_checks.real_array(given, "angles")).ravel()
         contents.angles = Angles(radians, "radians", "the given array")
         return
-    contents.angles, read = formats.read_angles(
-        scan, os.fspath(given), contents.projections.shape[0]
-    )
+    views = contents.projections.shape[0]
+    contents.angles, read = formats.read_angles(scan, os.fspath(given), views)
     contents.files += [file.absolute() for file in read]
     contents.angles.values = contents.projections.own_entries(contents.angles.values)
 

@@ -94,10 +94,8 @@ class Exposure:
         if device == "cpu" or not isinstance(self.stored, np.ndarray):
             return self
         stored = self.stored.astype(self.stored.dtype.newbyteorder("="), copy=False)
-        tables = (
-            t if t is None else to_device(t.astype(np.float32), device)
-            for t in (self.dark, self.flats, self.places)
-        )
+        on_host = self.dark, self.flats, self.places
+        tables = (t if t is None else to_device(t.astype(np.float32), device) for t in on_host)
         return Exposure(to_device(stored, device), *tables)
 
     def transmissions(self) -> Array:

@@ -11,6 +11,10 @@ class ScanError(ValueError):
     """A file is not a scan that can be read."""
 
 
+def damaged(path: object, kind: str, error: Exception) -> ScanError:
+    return ScanError(f"{path} is a truncated or damaged {kind} file ({error}): copy it again")
+
+
 class Frames(ABC):
     """A (frame, row, column) stack. It holds no open file, so it can be sent to a worker."""
 
@@ -66,9 +70,8 @@ class Layout:
         if len(self.stored) == 2:
             whole = array[()].T if self.transposed else array[()]
             return np.array(whole.reshape(self.shape)[chosen, rows])
-        return np.array(
-            array[rows, chosen].swapaxes(0, 1) if self.transposed else array[chosen, rows]
-        )
+        part = array[rows, chosen].swapaxes(0, 1) if self.transposed else array[chosen, rows]
+        return np.array(part)
 
 
 def _as_slice(numbers: np.ndarray) -> slice | np.ndarray:

@@ -20,10 +20,11 @@ from sr3gpu.tomo.io import flats, sifting, values
 from sr3gpu.tomo.io.contents import Contents, millimetres
 from sr3gpu.tomo.io.flats import Exposure
 from sr3gpu.tomo.io.frames import Frames, ScanError, Selection
-from sr3gpu.tomo.io.orbits import ORBITS
+from sr3gpu.tomo.io.orbits import Circle, Laminography, Vectors
 from sr3gpu.tomo.io.paganin import filtered_rows, margin_for
 from sr3gpu.tomo.io.rearranged import Binned
 
+ORBITS = (Vectors, Laminography, Circle)  # a scan has the first that recognises its contents
 _SAMPLE_VIEWS, _SAMPLE_ROWS = 12, 32
 _SIFTED_ROWS = 5  # that show whether a frame holds a picture
 
@@ -88,13 +89,9 @@ class Scan:
 
         A dead, dark or NaN pixel has value and weight 0, and every other a weight of 1.
         """
-        if not all(
-            range(n)[part] and (part.step or 1) > 0
-            for n, part in zip(self.shape, (views, rows), strict=False)
-        ):
-            raise ValueError(
-                f"rows and views must be ascending slices that fall within {self.shape}"
-            )
+        parts = zip(self.shape, (views, rows), strict=False)
+        if not all(range(n)[part] and (part.step or 1) > 0 for n, part in parts):
+            raise ValueError(f"rows and views must be ascending slices within {self.shape}")
         exposure = self.exposure(rows, views)
         both = np.empty((2, *exposure.stored.shape), np.float32)
         for row in range(both.shape[2]):
@@ -129,9 +126,8 @@ class Scan:
             return Exposure(stored, dark, self._field(sound.flats, rows)[None], places)
         moments = np.unique(times)
         fields = [self._field(sound.flats, rows, np.flatnonzero(times == t)) for t in moments]
-        return Exposure(
-            stored, dark, np.array(fields), np.interp(numbers, moments, range(len(fields)))
-        )
+        places = np.interp(numbers, moments, range(len(fields)))
+        return Exposure(stored, dark, np.array(fields), places)
 
     def with_phase(self, length: float) -> "Scan":
         """Whose frames pass through Paganin's filter of that many pixels."""
@@ -178,9 +174,8 @@ class Scan:
 
     def with_flats(self, robust: bool) -> "Scan":
         """Unless they are `robust`, its flat and dark are the means of all their frames."""
-        return (
-            self if robust == self._robust else Scan(self.path, self.contents, self.angles, robust)
-        )
+        is_so = robust == self._robust
+        return self if is_so else Scan(self.path, self.contents, self.angles, robust)
 
     def binned(self, factor: int) -> "Scan":
         if factor == 1:
@@ -309,9 +304,8 @@ class Scan:
         darks, count = self._sound.darks if less_dark else None, self.shape[1]
 
         def read(part: slice) -> np.ndarray:
-            return frames.read(numbers, part).astype(float) - (
-                self._field(darks, part) if darks else 0
-            )
+            dark = self._field(darks, part) if darks else 0
+            return frames.read(numbers, part).astype(float) - dark
 
         step = -(-count // rows)
         try:

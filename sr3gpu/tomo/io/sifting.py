@@ -23,13 +23,12 @@ def _levels(frames: np.ndarray) -> np.ndarray:
 def _blank(frames: np.ndarray) -> np.ndarray:
     """If all are alike, as in a simulation, then none counts."""
     values = np.nan_to_num(frames)
-    shares = [
-        np.mean(values == end(axis=1, keepdims=True), axis=1) for end in (values.min, values.max)
-    ]
-    blank = np.maximum(*shares) > _BLANK
+    ends = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
+    fractions = [np.mean(values == end, axis=1) for end in ends]
+    blank = np.maximum(*fractions) > _BLANK
     # A small object leaves most of a clean frame blank, but not all of it.
-    is_sparse = (~blank).any() and np.median(np.maximum(*shares)[~blank]) > _BLANK / 2
-    blank = np.maximum(*shares) == 1 if is_sparse or blank.all() else blank
+    is_sparse = (~blank).any() and np.median(np.maximum(*fractions)[~blank]) > _BLANK / 2
+    blank = np.maximum(*fractions) == 1 if is_sparse or blank.all() else blank
     return blank & ~blank.all()
 
 
@@ -38,9 +37,8 @@ def _repeated(frames: np.ndarray, among: np.ndarray) -> np.ndarray:
     values, found = np.nan_to_num(frames), np.zeros(len(frames), bool)
     found[1:] = (values[1:] == values[:-1]).all(axis=1)
     if (found & among).any() and np.count_nonzero(others := among & ~found) > 1:
-        return found & (
-            mad_sigma(np.diff(values[others], axis=0)) > _CHANGE * np.ptp(values[others])
-        )
+        noise = mad_sigma(np.diff(values[others], axis=0))
+        return found & (noise > _CHANGE * np.ptp(values[others]))
     return found & (np.ptp(values, axis=1) > 0) & (mad_sigma(np.diff(values[:1], 3)) > 0)
 
 

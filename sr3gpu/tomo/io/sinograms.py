@@ -53,9 +53,8 @@ def read_sinograms(
         return one_by_one()
     first = max(rows.start, 0)
     try:
-        exposure = scan.exposure(
-            slice(first, min(rows.stop, scan.shape[1]), rows.step), views, device
-        )
+        wanted = slice(first, min(rows.stop, scan.shape[1]), rows.step)
+        exposure = scan.exposure(wanted, views, device)
     except ValueError as error:
         return [DamagedSinogram(slices[0], error)] if len(slices) == 1 else one_by_one()
 

@@ -11,10 +11,16 @@ from sr3gpu.backends import to_host
 from sr3gpu.tomo.alignment.height import domain_for
 from sr3gpu.tomo.checking.diagnosis import FitWarning
 from sr3gpu.tomo.checking.fit import Fit
-from sr3gpu.tomo.corrections import CORRECTIONS
-from sr3gpu.tomo.corrections.metal import Metal
-from sr3gpu.tomo.corrections.preprocessing import is_usable
-from sr3gpu.tomo.geometry import Domain, Geometry, Grid, Resampling, checked_data, checked_sinogram, image_grid
+from sr3gpu.tomo.corrections import CORRECTIONS, Metal, is_usable
+from sr3gpu.tomo.geometry import (
+    Domain,
+    Geometry,
+    Grid,
+    Resampling,
+    checked_data,
+    checked_sinogram,
+    image_grid,
+)
 from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.io.contents import Contents
 from sr3gpu.tomo.io.frames import InMemory, Layout
@@ -23,9 +29,7 @@ from sr3gpu.tomo.pipeline.recipe import Known
 from sr3gpu.tomo.pipeline.revisiting import diagnosis
 from sr3gpu.tomo.pipeline.settings import Settings
 from sr3gpu.tomo.pipeline.survey import examine
-from sr3gpu.tomo.projection.data import ProjectionData
-from sr3gpu.tomo.projection.projector import Projector
-from sr3gpu.tomo.projection.resampling import resampled
+from sr3gpu.tomo.projection import ProjectionData, Projector, resampled
 from sr3gpu.tomo.statistics import filled
 
 _UNCORRECTED = {kind.kind: None for kind in CORRECTIONS} | {"phase": 0.0}
@@ -118,7 +122,8 @@ def check_fit(
     data, predicted = ProjectionData(A, stack, weights), to_host(A @ image)
     ends = domain_for(data, may_end_there=True).beyond
     left_out = {row for slices in ends for row in geometry.rows_for(slices, A.grid)}
-    if not (fits := {k: partition.fit(data, predicted, k, k)() for k in rows if k not in left_out}):
+    judges = {k: partition.fit(data, predicted, k, k) for k in rows if k not in left_out}
+    if not (fits := {row: judge() for row, judge in judges.items() if judge}):
         raise ValueError("every row sees the object beyond the image: reconstruct a taller `shape`")
     figures = {row: fit.figures() for row, fit in fits.items()}
     if message := diagnosis(partition, figures, ["too large a `lam`"]):
@@ -130,9 +135,8 @@ def _checked(data: Array, geometry: Geometry, weights: Any) -> tuple[np.ndarray,
     """As new float32 stacks on the host, with any NaN masked."""
     shape = image_grid(geometry, 1, None).shape
     is_stack = (data := _checks.real_array(data, "sinogram")).ndim == 3
-    data = to_host(
-        checked_data(data, geometry, shape)[0] if is_stack else checked_sinogram(data, geometry)
-    )
+    data = checked_data(data, geometry, shape)[0] if is_stack else checked_sinogram(data, geometry)
+    data = to_host(data)
     weights = to_host(_checks.nonnegative_array(1.0 if weights is None else weights, "weights"))
     weights = _checks.spread(weights, "weights", data.shape, "the sinogram") * np.isfinite(data)
     both = np.array([np.where(weights > 0, data, 0), weights], np.float32)

@@ -10,8 +10,7 @@ import numpy as np
 from sr3gpu import _checks
 from sr3gpu.tomo.alignment import Aligned, Sought
 from sr3gpu.tomo.alignment.tilt import with_tilt
-from sr3gpu.tomo.corrections.base import SampleRows
-from sr3gpu.tomo.corrections.sampling import Sampler
+from sr3gpu.tomo.corrections import Sampler, SampleRows
 from sr3gpu.tomo.geometry import PlanarGeometry
 
 Shifts = tuple[float, ...] | None
@@ -71,19 +70,19 @@ def calibrate(
     elif found.doubt:
         advice = "so the middle column is used: give `center` if it is not there"
         _checks.warn(f"{found.doubt}, {advice}")
-    shifts, pivot = (
-        as_shifts(found.geometry.shifts),
-        row if slope and sought.center else start.pivot,
-    )
-    level = replace(start, pivot=pivot, shifts=shifts, is_reversed=found.is_reversed)
-    level = replace(level, center=center, center_source=source) if sought.center else level
+    shifts = as_shifts(found.geometry.shifts)
+    pivot = row if slope and sought.center else start.pivot
+    upright = replace(start, pivot=pivot, shifts=shifts, is_reversed=found.is_reversed)
+    upright = replace(upright, center=center, center_source=source) if sought.center else upright
     if slope is None and found.doubt:
         slope = math.tan(math.radians(scan.roll or 0))
     if slope == 0:
-        return level
+        return upright
 
-    beam = level.applied(scan.geometry()).changed(vertical_shifts=sampler.geometry.vertical_shifts)
+    beam = upright.applied(scan.geometry()).changed(
+        vertical_shifts=sampler.geometry.vertical_shifts
+    )
     beam = with_tilt(replace(sampler, geometry=beam), beam, slope, rows, sample.bad_views)
     center = beam.at_slice(start.pivot).center if sought.center else start.center
     is_rolled = known.get("is_rolled", bool(beam.is_rolled))
-    return replace(level, center=center, pivot=start.pivot, slope=beam.slope, is_rolled=is_rolled)
+    return replace(upright, center=center, pivot=start.pivot, slope=beam.slope, is_rolled=is_rolled)

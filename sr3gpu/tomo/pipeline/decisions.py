@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any, TypeVar
 
@@ -11,14 +11,18 @@ import numpy as np
 from sr3gpu.tomo import representative
 from sr3gpu.tomo.alignment import Aligned, Sought, aligned, extent
 from sr3gpu.tomo.alignment.vertical import VerticalShifts, find_vertical_shifts
-from sr3gpu.tomo.corrections import CORRECTIONS, sampling
+from sr3gpu.tomo.corrections import (
+    CORRECTIONS,
+    Evidence,
+    Preprocessing,
+    Sampler,
+    SampleRows,
+    sampling,
+)
 from sr3gpu.tomo.corrections.air import air_levels, without_air
-from sr3gpu.tomo.corrections.base import Correction, Evidence, SampleRows
 from sr3gpu.tomo.corrections.fringes import phase_length
 from sr3gpu.tomo.corrections.gains import drifted_gains
-from sr3gpu.tomo.corrections.preprocessing import Preprocessing
 from sr3gpu.tomo.corrections.rings import turns_enough
-from sr3gpu.tomo.corrections.sampling import Sampler
 from sr3gpu.tomo.geometry import Domain, Grid, PlanarGeometry
 from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.pipeline.calibration import Calibration, as_shifts, calibrate
@@ -48,22 +52,20 @@ class Decisions:
     def __init__(self, scan: Scan, settings: Settings, known: Known) -> None:
         self.scan, self.settings = scan.with_flats(settings.outliers == "auto"), settings
         self.known, self.rows = settings.known(scan) | known, settings.surveyed(scan)
-        self._contrasts = cache(partial(sampling.row_contrast, self.scan))
+        self.contrasts = cache(sampling.row_contrast)
 
     @decision
     def phase(self) -> float:
         def typical_row() -> int:
-            return representative.typical_rows(self._contrasts(self.rows))[0]
+            return representative.typical_rows(self.contrasts(self.scan, self.rows))[0]
 
         return phase_length(self.scan, self.settings.phase, typical_row, self.settings.bin)
 
     @cached_property
     def calibration(self) -> Calibration:
         if self.known.keys() >= _BY_SEARCH:
-            known = {
-                f.name: self.known[f.name] for f in fields(Calibration) if f.name in self.known
-            }
-            return replace(self._start, **known)
+            known = {name: self.known.get(name, value) for name, value in vars(self._start).items()}
+            return Calibration(**known)
         found = calibrate(self._start, self.known, self.align, *self.first_look, self.rows)
         if not (found.is_rolled and self._vertical):
             return found
@@ -90,25 +92,14 @@ class Decisions:
 
     @cached_property
     def preprocessing(self) -> Preprocessing:
-        found = dict[str, Correction | None]()
-        for kind in CORRECTIONS:
-            rule, earlier = (
-                getattr(self.settings, kind.kind, "auto"),
-                [k for k in found if found[k]],
-            )
-            if kind.kind in self.known:
-                found[kind.kind] = self.known[kind.kind]
-            else:
-                found[kind.kind] = kind.find(self._evidence, rule, earlier)
-        steps = Preprocessing(
-            self.settings.outliers == "auto",
-            self.air,
-            tuple(filter(None, found.values())),
-            self.phase,
-            self.blank_views,
-            self.bad_views,
-            self.scan.slices == self.scan.shape[1],
-        )
+        found = {kind.kind: self.known.get(kind.kind) for kind in CORRECTIONS}
+        for kind in (kind for kind in CORRECTIONS if kind.kind not in self.known):
+            rule = getattr(self.settings, kind.kind, "auto")
+            found[kind.kind] = kind.find(self._evidence, rule, [k for k in found if found[k]])
+        views = self.blank_views, self.bad_views, self.scan.slices == self.scan.shape[1]
+        outliers = self.settings.outliers == "auto"
+        corrections = tuple(filter(None, found.values()))
+        steps = Preprocessing(outliers, self.air, corrections, self.phase, *views)
         rms = self.known.get("reference_rms") or float(steps.rms(self.look[1].stack))
         return replace(steps, reference_rms=rms)
 
@@ -122,7 +113,7 @@ class Decisions:
             return ()
         if not self.phase:
             return sampling.blank_views(self._first_rows)
-        unfiltered = Sampler(self.scan, self.scan.geometry(), Preprocessing(False), self._contrasts)
+        unfiltered = Sampler(self.scan, self.scan.geometry(), Preprocessing(False), self.contrasts)
         return sampling.blank_views(unfiltered.stored(self.rows))  # which shows a saturated frame
 
     @cached_property
@@ -159,13 +150,9 @@ class Decisions:
     def _first_rows(self) -> list[Any]:
         return self._sampler(self._start).stored(self.rows)
 
-    @cached_property
-    def _filtered_contrasts(self) -> Callable[[range], dict[int, float]]:
-        return cache(partial(sampling.row_contrast, self.frames)) if self.phase else self._contrasts
-
     def _sampler(self, calibration: Calibration) -> Sampler:
         geometry = self.row_geometry(calibration.applied(self.scan.geometry()))
-        return Sampler(self.frames, geometry, Preprocessing(False), self._filtered_contrasts)
+        return Sampler(self.frames, geometry, Preprocessing(False), self.contrasts)
 
     def _levelled(self, sampler: Sampler, rows: list[Any]) -> tuple[Sampler, SampleRows]:
         steps = Preprocessing(self.settings.outliers == "auto", blank_views=self.blank_views)
@@ -188,9 +175,8 @@ class Decisions:
         beam = self.calibration.applied(self.scan.geometry()).rectified()
         densest = cache(lambda: None if is_fbp else sampler.densest(self.rows, typical))
         midplane = partial(self.midplane, sampler, typical)
-        return Evidence(
-            beam, self.settings.views, self.is_circular(beam), typical, densest, midplane
-        )
+        orbit = beam, self.settings.views, self.is_circular(beam)
+        return Evidence(*orbit, typical, densest, midplane)
 
     def align(self, sought: Sought) -> tuple[Aligned, float]:
         """Also the row in which the centre was found."""

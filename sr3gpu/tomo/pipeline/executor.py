@@ -2,105 +2,75 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sr3gpu._types import Array
 from sr3gpu.backends import backend_for, to_host
-from sr3gpu.backends.devices import Fetch, fetch, with_gpu_advice
-from sr3gpu.solvers.driver import Driver
-from sr3gpu.tomo.checking.fit import Fit, rough_fit
-from sr3gpu.tomo.corrections.metal import Metal
-from sr3gpu.tomo.io.sinograms import Reader
-from sr3gpu.tomo.pipeline.partitions.base import NOTHING_MASKED, Partition, Prepared
+from sr3gpu.backends.devices import Fetch, with_gpu_advice
+from sr3gpu.tomo.checking.fit import Fit
+from sr3gpu.tomo.corrections import Metal
+from sr3gpu.tomo.pipeline.partitions.base import Partition, Prepared
 from sr3gpu.tomo.pipeline.schedule import Schedule, Slab
-from sr3gpu.tomo.projection.data import ProjectionData
+from sr3gpu.tomo.projection import ProjectionData
 from sr3gpu.tomo.reconstructor import Reconstructor, default_driver
 
+_NOTHING_MASKED = {"masked": 0, "zingers": 0, "bad_views": []}
 
-@dataclass(frozen=True)
-class Slice:
+
+class Slice(NamedTuple):
     """An image and the facts for the report, or the reason that there is none."""
 
-    index: int
+    number: int
     facts: dict[str, Any]
     image: np.ndarray | None = None
     fit: Fit | None = None
-    finish: Callable[[], tuple[np.ndarray, Fit | None]] | None = None  # for another thread
-
-    def checked(self) -> "Slice":
-        if self.finish is None:
-            return self
-        image, fit = self.finish()
-        return Slice(self.index, self.facts | ({"fit": fit.figures()} if fit else {}), image, fit)
 
     @classmethod
-    def failed(cls, index: int, error: BaseException) -> "Slice":
-        return cls(index, {"error": str(error) or type(error).__name__})
+    def failed(cls, number: int, error: BaseException) -> "Slice":
+        return cls(number, {"error": str(error) or type(error).__name__})
 
 
 class Executor:
     """`coarse` is the `coarse_volume`, if the schedule has one."""
 
-    def __init__(
-        self, partition: Partition, schedule: Schedule, coarse: np.ndarray | None = None
-    ) -> None:
-        self.partition, self.schedule, self.coarse = partition, schedule, coarse
-        self._recipe, self._method = partition.recipe, partition.settings.method
-        self._latest = threading.local()
+    def __init__(self, partition: Partition, schedule: Schedule, coarse: Array = None) -> None:
+        self.partition, self._schedule, self._coarse = partition, schedule, coarse
+        self._recipe, self._latest = partition.recipe, threading.local()
 
-    def run(
-        self, read: Reader, slabs: list[Slab], at_once: int = 1, progress: bool = False
-    ) -> Iterator[Slice]:
-        return self.partition.run(partial(self.solve_slab, progress=progress), read, slabs, at_once)
-
-    def coarse_volume(self, progress: bool = False) -> np.ndarray:
-        partition, (solved, rows, *_, coarsening) = self.partition, self.schedule
-        slab, driver = Slab(solved, [], rows, coarsening), self._driver(progress, bool)
+    def coarse_volume(self, progress: bool) -> np.ndarray:
+        partition, (solved, rows, *_, coarsening) = self.partition, self._schedule
         with with_gpu_advice(partition.device):
+            slab = Slab(solved, [], rows, coarsening)
             data = partition.load(slab, partition.prepared(partition.read, rows))[0]
-            return to_host(self._solve(slab, data, driver, None)[0])
+            return to_host(self._solve(slab, data, None, progress=progress)[0])
 
     def solve_slab(
-        self,
-        slab: Slab,
-        rows: Iterable[Prepared],
-        progress: bool = False,
-        cancelled: Callable[[], bool] = bool,
-    ) -> Iterator[Slice]:
-        """The device goes on to the next solve, while the images and their measures come down."""
-        partition, driver = self.partition, self._driver(progress, cancelled)
+        self, slab: Slab, rows: Iterable[Prepared], **options: Any
+    ) -> Iterator[Callable[[], Slice]]:
+        """For each slice that is kept, what is left to do on the host. The device meanwhile goes on
+        to the next solve. The options are the driver's."""
+        partition, kappa = self.partition, self._recipe.solver.kappa
         try:
             with with_gpu_advice(partition.device):
                 data, by_row = partition.load(slab, rows)
-                x, data, predicted, facts = self._solve(
-                    slab, data, driver, self._recipe.solver.kappa
-                )
+                x, data, predicted, facts = self._solve(slab, data, kappa, **options)
         except (ValueError, FloatingPointError) as error:
-            yield from (Slice.failed(index, error) for index in slab.kept)
+            yield from (partial(Slice.failed, index, error) for index in slab.kept)
             return
         for index in slab.kept:
-            row = partition.row_of(index)
-            if "error" in (own := by_row.get(row, NOTHING_MASKED)):
-                yield Slice(index, own)
+            if "error" in (own := by_row.get(row := partition.row_of(index), _NOTHING_MASKED)):
+                yield partial(Slice, index, own)
                 continue
             image = x.reshape(-1, *x.shape[-2:])[index - slab.slices.start]
-            on_its_way, fit = Fetch(self._recipe.domain.cropped(image, 2).copy()), None
-            if predicted is not None and row in slab.rows:
-                fit = partition.fit(data, predicted, row - slab.rows.start, index)
-            elif index in partition.checked_after_fbp:
-                fit = self._rough_fit(data, row - slab.rows.start, index)
-            yield Slice(index, own | facts, finish=partial(_finished, on_its_way, fit))
-
-    def _driver(self, progress: bool, cancelled: Callable[[], bool]) -> Driver:
-        driver = default_driver(self._method, progress=progress, cancelled=cancelled)
-        return replace(driver, warns=False, keeps_history=False)
+            fetched = Fetch(self._recipe.domain.cropped(image, 2).copy())
+            fit = row in slab.rows and partition.fit(data, predicted, row - slab.rows.start, index)
+            yield partial(_finished, index, own | facts, fetched, fit)
 
     def _solve(
-        self, slab: Slab, data: ProjectionData, driver: Driver, kappa: float | None
+        self, slab: Slab, data: ProjectionData, kappa: float | None, **options: Any
     ) -> tuple[Array, ProjectionData, Array | None, dict[str, Any]]:
         """The slices, the data that they fit, the whole object's projections, and the facts."""
         recipe, solver, backend = self._recipe, self._solver(slab, data), backend_for(data.sinogram)
@@ -108,25 +78,22 @@ class Executor:
         if recipe.prior is None:
             x = solver.fbp(data.sinogram)
             return backend.xp.maximum(x, 0) if recipe.solver.nonnegative else x, data, None, facts
-
-        def outside(volume: np.ndarray) -> Array:
-            return self.partition.project_outside(slab, self.schedule, volume)
+        coarse, method, trace = self._coarse, self.partition.settings.method, None
+        outside = partial(self.partition.project_outside, slab, self._schedule)
 
         def add_outside(sign: int, stack: Array) -> None:
             """In place, and made afresh each time, as the solve needs the memory."""
-            if self.coarse is not None:
-                backend.axpby(1, stack, sign, outside(self.coarse), stack)
+            if coarse is not None:
+                backend.axpby(1, stack, sign, outside(coarse), stack)
 
-        trace = None
         if metal := recipe.preprocessing.get(Metal):
-            is_metal = None if self.coarse is None else (self.coarse > metal.threshold).astype("f4")
-            data, trace = metal.masked(data, None if is_metal is None else outside(is_metal))
+            beyond = None if coarse is None else outside((coarse > metal.threshold).astype("f4"))
+            data, trace = metal.masked(data, beyond)
         add_outside(-1, data.sinogram)
-        result = solver.solve(data, recipe.prior, driver, method=self._method, kappa=kappa)
-        x, facts = (
-            result.x,
-            facts | {"iterations": result.iterations, "converged": result.converged},
-        )
+        driver = default_driver(method, warns=False, keeps_history=False, **options)
+        result = solver.solve(data, recipe.prior, driver, method=method, kappa=kappa)
+        facts |= {"iterations": result.iterations, "converged": result.converged}
+        x = result.x
         del result
         add_outside(1, data.sinogram)
         add_outside(1, predicted := solver.project(x))
@@ -134,21 +101,14 @@ class Executor:
 
     def _solver(self, slab: Slab, data: ProjectionData) -> Reconstructor:
         """A thread keeps its workspace for as long as its slabs have the same rays."""
-        if (rays := self.partition.rays_of(slab)) is None:
-            return Reconstructor(data.projector, self._recipe.solver.bounds)
-        if getattr(latest := self._latest, "rays", None) != rays:
-            latest.rays, latest.solver = (
-                rays,
-                Reconstructor(data.projector, self._recipe.solver.bounds),
-            )
-        return latest.solver
-
-    def _rough_fit(self, data: ProjectionData, place: int, index: int) -> Callable[[], Fit]:
-        values, *weights = fetch(*(each.copy() for each in data.row(place) if each is not None))
-        rest = self._recipe.preprocessing.reference_rms, self.partition.hidden_noise
-        geometry = self.partition.slice_geometry(index)
-        return partial(rough_fit, values, weights[0] if weights else None, geometry, *rest)
+        latest, rays = self._latest, self.partition.rays_of(slab)
+        if rays is not None and getattr(latest, "rays", None) == rays:
+            return latest.solver
+        solver = Reconstructor(data.projector, self._recipe.solver.bounds)
+        latest.rays, latest.solver = rays, rays and solver
+        return solver
 
 
-def _finished(image: Fetch, fit: Callable[[], Fit] | None) -> tuple[np.ndarray, Fit | None]:
-    return image()[0], fit() if fit else None
+def _finished(index: int, facts: dict[str, Any], image: Fetch, judge: Any) -> Slice:
+    fit = judge() if judge else None
+    return Slice(index, facts | ({"fit": fit.figures()} if fit else {}), image()[0], fit)

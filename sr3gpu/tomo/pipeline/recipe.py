@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sr3gpu.tomo.choosing.chooser import NONNEGATIVE
-from sr3gpu.tomo.corrections import CORRECTIONS
-from sr3gpu.tomo.corrections.preprocessing import Preprocessing
+from sr3gpu.tomo.corrections import CORRECTIONS, Preprocessing
 from sr3gpu.tomo.geometry import Domain
 from sr3gpu.tomo.pipeline.calibration import Calibration
 from sr3gpu.tomo.priors import Prior

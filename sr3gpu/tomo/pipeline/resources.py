@@ -160,9 +160,8 @@ def check_memory(
             f"feeding the GPU needs {describe(pinned, 'cpu')} on the host, which has "
             f"{free_memory() / 2**30:.1f} GiB free: free some, or use `bin`"
         )
-    needed = slice_bytes(scan, settings, padded_size, device) + waiting_bytes(
-        scan, settings, device
-    )
+    needed = slice_bytes(scan, settings, padded_size, device)
+    needed += waiting_bytes(scan, settings, device)
     free = free_on(device)
     if needed <= free and needed > Memory({device: free}, cap).capped()[device]:
         raise MemoryError(
@@ -170,29 +169,18 @@ def check_memory(
             f"from {cap:g}, or use `bin`"
         )
     if needed > free:
-        cure = "use `bin`, or a smaller `size` with a larger `pixel_size`"
-        cure = "add `pad='off'`, or use `bin`" if padded_size > settings.size else cure
+        advice = "use `bin`, or a smaller `size` with a larger `pixel_size`"
+        advice = "add `pad='off'`, or use `bin`" if padded_size > settings.size else advice
         raise MemoryError(
             f"a slice of {padded_size}² pixels from {scan.shape[0]} × {scan.shape[2]} data needs "
             f"{needed / 2**30:,.1f} GiB, and the {'GPU' if device == 'cuda' else 'machine'} has "
-            f"{free / 2**30:.1f} GiB free: {cure}"
+            f"{free / 2**30:.1f} GiB free: {advice}"
         )
 
 
-def slices_at_once(
-    scan: Scan,
-    settings: Settings,
-    padded_size: int,
-    device: str,
-    slices: int,
-    cap: float | None = None,
-) -> int:
-    """One for each CPU thread, as far as half of the free memory goes."""
-    if device == "cuda":
-        return 1
+def slices_at_once(size: int, device: str, memory: Memory) -> int:
+    """Of that many bytes each: one for each CPU thread, as far as half of the memory goes."""
     from sr3gpu.backends.cpu.threads import thread_count
 
-    budget = Memory({device: free_memory()}, cap).capped()[device] // 2
-    return max(
-        1, min(thread_count(), slices, budget // slice_bytes(scan, settings, padded_size, device))
-    )
+    fitting = 1 if device == "cuda" else memory.capped()[device] // 2 // size
+    return max(1, min(thread_count(), fitting))

@@ -12,10 +12,9 @@ from sr3gpu.tomo.alignment.vertical import VerticalShifts, mass_centers
 from sr3gpu.tomo.checking.diagnosis import diagnose
 from sr3gpu.tomo.checking.remedies import Row
 from sr3gpu.tomo.corrections import sampling
-from sr3gpu.tomo.io.sinograms import StoredSinogram, read_sinograms
+from sr3gpu.tomo.io.sinograms import DamagedSinogram, read_sinograms
 from sr3gpu.tomo.pipeline.calibration import Calibration, as_shifts
 from sr3gpu.tomo.pipeline.partitions import Partition, Rows
-from sr3gpu.tomo.pipeline.partitions.base import CorrectedSinogram
 from sr3gpu.tomo.statistics import filled
 
 _MOST_BLUR = 4  # rows, up to which a row of a cone is enough like a fan
@@ -40,29 +39,27 @@ def _row_again(partition: Partition, index: int, roll: float | None = None) -> R
         return None
     recipe, axis = partition.recipe, partition.recipe.calibration
     if roll is not None:
-        recipe = replace(
-            recipe, calibration=_rolled(partition, index, math.tan(math.radians(roll)))
-        )
+        slope = math.tan(math.radians(roll))
+        recipe = replace(recipe, calibration=_rolled(partition, index, slope))
     rows = Rows(partition.scan, partition.settings, recipe)
-    if not isinstance(found := rows.correct(rows.read([index])[0]), CorrectedSinogram):
+    if isinstance(found := rows.correct(rows.read([index])[0]), DamagedSinogram):
         return None
-    weights = np.ones_like(found.values) if found.weights is None else found.weights
+    weights = np.ones_like(found.sinogram) if found.weights is None else found.weights
     beam = rows.slice_geometry(index).changed(slope=0.0)
-    return Row(found.values, weights, beam, axis.center_at(index) - axis.center)
+    return Row(found.sinogram, weights, beam, axis.center_at(index) - axis.center)
 
 
 def _rolled(partition: Partition, index: int, slope: float) -> Calibration:
     """About that row. Vertical shifts that were found have taken up a part of any roll."""
     axis, scan = partition.recipe.calibration, partition.scan
-    level = replace(axis, center=axis.center_at(index), pivot=index, is_rolled=True)
+    pivoted = replace(axis, center=axis.center_at(index), pivot=index, is_rolled=True)
     if not axis.vertical_shifts or axis.slope:
-        return replace(level, slope=slope)
-    (stored,) = read_sinograms(scan, beam := level.applied(scan.geometry()), [index])
-    if not isinstance(stored, StoredSinogram):
-        return level
+        return replace(pivoted, slope=slope)
+    (stored,) = read_sinograms(scan, beam := pivoted.applied(scan.geometry()), [index])
+    if isinstance(stored, DamagedSinogram):
+        return pivoted
     values, weights = stored.converted()
-    found = VerticalShifts(
-        np.array(axis.vertical_shifts), mass_centers(filled(values, weights > 0))
-    )
+    centers = mass_centers(filled(values, weights > 0))
+    found = VerticalShifts(np.array(axis.vertical_shifts), centers)
     left = found.without_roll(beam.changed(slope=slope))
-    return replace(level, slope=slope, vertical_shifts=as_shifts(left))
+    return replace(pivoted, slope=slope, vertical_shifts=as_shifts(left))

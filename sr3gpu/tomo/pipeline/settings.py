@@ -72,9 +72,8 @@ class Settings:
             options["survey_rows"] = _checked_rows(surveyed, "survey_rows", whole, factor)
         physics = {name: options.pop(name, None) for name in ("delta_beta", "energy", "distance")}
         digest, shifts = _checked_shifts(given("shifts", "auto"), whole, factor)
-        options |= {
-            k: bool(given(k)) for k in ("nonnegative", "count_weights") if given(k) is not None
-        }
+        switches = [name for name in ("nonnegative", "count_weights") if given(name) is not None]
+        options |= {name: bool(given(name)) for name in switches}
         options |= {"size": grid.shape[-1], "pixel_size": grid.pixel_size, "bin": factor}
         options |= {"size_may_grow": size is None, "shifts": digest, "given_shifts": shifts}
         options |= {
@@ -186,9 +185,8 @@ def _checked_shifts(given: Any, scan: Scan, factor: int) -> tuple[str, np.ndarra
         return given, None
     is_file = isinstance(given, str | os.PathLike)
     name = os.fspath(given) if is_file else "shifts"
-    shifts = to_host(
-        _checks.real_array(read_shifts(Path(given).expanduser()) if is_file else given, name)
-    )
+    table = read_shifts(Path(given).expanduser()) if is_file else given
+    shifts = to_host(_checks.real_array(table, name))
     shifts = shifts[:, None] if shifts.ndim == 1 else shifts
     views, rows, columns = scan.shape
     if shifts.ndim != 2 or shifts.shape[1] > 2 or len(shifts) != views:

@@ -10,9 +10,12 @@ from sr3gpu._types import Array
 from sr3gpu.backends.devices import with_gpu_advice
 from sr3gpu.tomo.checking.setup import warn_of_a_side_mount
 from sr3gpu.tomo.choosing.chooser import NONNEGATIVE, choose
+from sr3gpu.tomo.corrections import Preprocessing
 from sr3gpu.tomo.corrections.air import describe_air
+from sr3gpu.tomo.geometry import Domain, Grid
 from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.pipeline import resources
+from sr3gpu.tomo.pipeline.calibration import Calibration
 from sr3gpu.tomo.pipeline.decisions import Decisions
 from sr3gpu.tomo.pipeline.partitions import Partition, partition_for
 from sr3gpu.tomo.pipeline.recipe import Known, Recipe, Solver, Trials
@@ -30,9 +33,9 @@ def survey(
     say: Callable[[str], None],
 ) -> Recipe:
     """Memory bears only on whether slices can be solved together, and on a cone's trials."""
-    partition_for(scan, settings, known).check_header(scan, settings, memory)
+    as_given(scan, settings, known).schedule(memory, str)  # to refuse before any pixel is read
     with with_gpu_advice(device):
-        partition, _ = examine(scan, settings, known, device)
+        partition, found = examine(scan, settings, known, device)
         recipe = replace(partition.recipe, solver=Solver(bool(settings.nonnegative)))
         resources.check_memory(scan, settings, recipe.domain.padded_size, device, memory.cap)
         for label, text in findings(partition):
@@ -47,9 +50,17 @@ def survey(
         if settings.method == "fbp":
             return recipe
         if "prior" not in known:
-            return _with_prior(partition, known, memory, say)
+            return _with_prior(partition, found, memory, say)
     solver = Solver(**{name: known[name] for name in vars(recipe.solver)})
     return replace(recipe, prior=known["prior"], solver=solver)
+
+
+def as_given(scan: Scan, settings: Settings, known: Known) -> Partition:
+    """With the header's geometry, and no correction."""
+    kind, size = partition_for(scan, settings, known), settings.size
+    domain = Domain.around(Grid((scan.slices, size, size), settings.pixel_size))
+    recipe = Recipe(kind.kind, Preprocessing(True), Calibration(scan.geometry().center), domain)
+    return kind(scan, settings, recipe)
 
 
 def examine(
@@ -63,9 +74,9 @@ def examine(
 
 
 def _with_prior(
-    partition: Partition, known: Known, memory: resources.Memory, say: Callable[[str], None]
+    partition: Partition, found: Decisions, memory: resources.Memory, say: Callable[[str], None]
 ) -> Recipe:
-    settings, data = partition.settings, partition.sample(memory)
+    settings, known, data = partition.settings, found.known, partition.sample(found, memory)
     bounds, may_bound = NONNEGATIVE if settings.nonnegative else None, settings.nonnegative is None
     choice = choose(data, settings.lam, vars(settings), bounds, may_bound, say)
     typical, prior, curve = data.typical[0], choice.prior, choice.curve
@@ -83,17 +94,16 @@ def _with_prior(
     if settings.method == "sr3":
         kappa = known.get("kappa") or solver.kappa(quick, prior)
     use_fourier = known.get("use_fourier_projector", choice.use_fourier_projector)
-    columns = {
-        k: tuple(getattr(curve, k).tolist()) for k in ("lams", "errors", "variations") if curve
-    }
+    names = ("lams", "errors", "variations") if curve else ()
+    columns = {name: tuple(getattr(curve, name).tolist()) for name in names}
     trials = Trials(curve.lam if curve else None, **columns, step_lengths=choice.step_lengths)
     shared = Solver(bool(choice.bounds), kappa, bool(use_fourier), strength)
     return replace(partition.recipe, prior=fixed, solver=shared, trials=trials)
 
 
 def warn_of_the_setup(partition: Partition) -> None:
-    if warning := partition.warning():
-        _checks.warn(warning)
+    if partition.warning:
+        _checks.warn(partition.warning)
     warn_of_a_side_mount(partition.scan)
 
 
@@ -108,7 +118,7 @@ def findings(partition: Partition) -> Iterator[tuple[str, str]]:
             yield name.capitalize(), f"include {count} that hold no picture, which are left out"
     if scan.flat_groups > 1:
         yield "Flats", f"drift, so {scan.flat_groups} sets of them are interpolated over time"
-    yield from partition.findings()
+    yield from partition.findings.items()
     row = f" in row {settings.unbinned(axis.pivot):g}" * bool(axis.slope)
     yield "Centre", f"{settings.unbinned(axis.center):.2f}{row} ({axis.center_source})"
     if axis.is_reversed:

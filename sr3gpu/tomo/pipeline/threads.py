@@ -38,13 +38,9 @@ def mapped(
 
 
 def overlapped(
-    solve: Callable[..., Iterable[Any]],
-    slabs: Generator[tuple[Any, Any], None, None],
-    at_once: int,
-    height: int,
-    device: str,
+    solve: Any, slabs: Generator[Any, None, None], at_once: int, height: int, device: str
 ) -> Iterator[Any]:
-    """The checked slices of each slab with its rows. `solve` is told when it may give up.
+    """The finished slices of each slab with its rows. `solve` is told when it may give up.
 
     With `at_once` above 1, each slice gets one thread, which beats sharing every small loop.
     """
@@ -58,7 +54,7 @@ def overlapped(
         def submit(slab: Any, rows: Any) -> list[Future[Any]]:
             solved = solvers.submit(lambda: list(solve(slab, rows, cancelled=is_over.is_set)))
             places = range(len(slab.kept))
-            return [checkers.submit(lambda k: solved.result()[k].checked(), k) for k in places]
+            return [checkers.submit(lambda k: solved.result()[k](), k) for k in places]
 
         lead = at_once + max(at_once, helpers) // height
         try:

@@ -3,8 +3,6 @@
 from sr3gpu.tomo.priors.base import TV, Prior, Refinement
 from sr3gpu.tomo.priors.reweighted import Reweighted
 
-__all__ = ["REFINEMENTS", "TV", "Prior", "Reweighted", "options_for"]
-
 REFINEMENTS: tuple[type[Refinement], ...] = (Reweighted,)
 """Held-out views compare each in turn with the best prior so far."""
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from sr3gpu._types import Array, Shape
 from sr3gpu.backends import backend_for, to_host
-from sr3gpu.tomo.geometry import VectorGeometry
+from sr3gpu.tomo.geometry import Geometry, VectorGeometry
 from sr3gpu.tomo.projection.projector import Projector
 
 _FEWEST_DETECTORS = 64  # that are worth halving
@@ -65,55 +65,41 @@ class ProjectionData:
 
     def with_fourier_projector(self) -> "ProjectionData":
         """Where there is one and it is the quicker. It is nearly Joseph's."""
-        A = self.projector
-        return ProjectionData(
-            Projector(A.geometry.changed(use_fourier_projector=True), *A.grid), *self.arrays
-        )
+        geometry = self.projector.geometry.changed(use_fourier_projector=True)
+        return ProjectionData(Projector(geometry, *self.projector.grid), *self.arrays)
 
     def halved(self) -> "ProjectionData":
         A, geometry = self.projector, self.projector.geometry
         coarse = Projector(geometry.halved(), geometry.halved_shape(A.in_shape), 2 * A.pixel_size)
-        factors = tuple(
-            1 + (new < old) for new, old in zip(coarse.out_shape, A.out_shape, strict=True)
-        )
+        factors = tuple(1 + (n < m) for n, m in zip(coarse.out_shape, A.out_shape, strict=True))
         return ProjectionData(coarse, *binned(*self.arrays, factors))
 
     def views(self, chosen: np.ndarray) -> "ProjectionData":
         backend, A = backend_for(self.sinogram), self.projector
-        index, geometry = backend.indices(chosen), A.geometry.of_views(chosen)
-        return ProjectionData(
-            Projector(geometry, A.in_shape, A.pixel_size),
-            backend.xp.take(self.sinogram, index, axis=0),
-            None if self.weights is None else backend.xp.take(self.weights, index, axis=0),
-        )
+        index = backend.indices(chosen)
+        arrays = (a if a is None else backend.xp.take(a, index, axis=0) for a in self.arrays)
+        return ProjectionData(Projector(A.geometry.of_views(chosen), *A.grid), *arrays)
 
     def slices(self, chosen: int | range) -> "ProjectionData":
-        """One slice of a volume as an image, or several as a thinner volume, with their data."""
-        backend, A = backend_for(self.sinogram), self.projector
-        slices = range(chosen, chosen + 1) if isinstance(chosen, int) else chosen
-        rows = A.geometry.rows_for(slices, A.grid)
-        index = rows.start if isinstance(chosen, int) else slice(rows.start, rows.stop)
-        sinogram, weights = (
-            None if array is None else backend.contiguous(array[:, index, :])
-            for array in self.arrays
-        )
-        shape = A.in_shape[1:] if isinstance(chosen, int) else (len(slices), *A.in_shape[1:])
-        part = Projector(A.geometry.of_slices(slices, A.grid), shape, A.pixel_size)
-        return ProjectionData(part, sinogram, weights)
+        """One slice of a planar stack as an image, or several as a thinner volume."""
+        at_slice = self.projector.geometry.middle_row().at_slice
+        if isinstance(chosen, int):
+            return self._part(at_slice(chosen), (), chosen)
+        return self._part(at_slice(chosen.start), (len(chosen),), slice(chosen.start, chosen.stop))
 
     def around(self, slices: range, occupied: range | None = None) -> "ProjectionData":
         """The rows that see those slices, and the slices of the object that those rows see. If it
         has `occupied` others than the volume's, they may lie beyond its ends."""
-        backend, A, geometry = backend_for(self.sinogram), self.projector, self.projector.geometry
+        geometry, grid = self.projector.geometry, self.projector.grid
         assert isinstance(geometry, VectorGeometry)
-        rows, slices = geometry.reach(slices, occupied or range(A.in_shape[0]), A.grid)
-        data, weights = (
-            None if array is None else backend.contiguous(array[:, rows.start : rows.stop, :])
-            for array in self.arrays
-        )
-        part = geometry.of_rows(rows).about_slices(slices, A.grid)
-        shape = len(slices), *A.in_shape[1:]
-        return ProjectionData(Projector(part, shape, A.pixel_size), data, weights)
+        rows, slices = geometry.reach(slices, occupied or range(grid.shape[0]), grid)
+        part = geometry.of_rows(rows).about_slices(slices, grid)
+        return self._part(part, (len(slices),), slice(rows.start, rows.stop))
+
+    def _part(self, geometry: Geometry, height: Shape, rows: int | slice) -> "ProjectionData":
+        (shape, pixel_size), contiguous = self.projector.grid, backend_for(self.sinogram).contiguous
+        arrays = (each if each is None else contiguous(each[:, rows, :]) for each in self.arrays)
+        return ProjectionData(Projector(geometry, (*height, *shape[1:]), pixel_size), *arrays)
 
     def on_host(self) -> tuple[np.ndarray, np.ndarray]:
         """The sinogram, in float64, and the roots of its weights."""

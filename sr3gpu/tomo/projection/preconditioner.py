@@ -87,7 +87,6 @@ def _filled(backend: Backend, sinogram: Array, weights: Array) -> Array:
     lengths = tuple(map(backend.fast_length, shape))
     blur = backend.cosine_filter(xp.exp(-xp.sqrt(laplacian(lengths))), shape)
     faint = _FAINT * xp.mean(weights) + xp.finfo(backend.dtype).smallest_normal / _FAINT
-    around = blur(weights * sinogram, backend.empty(shape)) / xp.maximum(
-        blur(weights, backend.empty(shape)), _FAINT * faint
-    )
+    totals = xp.maximum(blur(weights, backend.empty(shape)), _FAINT * faint)
+    around = blur(weights * sinogram, backend.empty(shape)) / totals
     return xp.where(weights < faint, around, sinogram)

@@ -28,10 +28,7 @@ class Projector(BuiltInOperator):
     entries_at_work = math.inf  # as a projection needs compiled loops at any size
 
     def __init__(
-        self,
-        geometry: Geometry,
-        shape: int | Shape | None = None,
-        pixel_size: float | None = None,
+        self, geometry: Geometry, shape: int | Shape | None = None, pixel_size: float | None = None
     ) -> None:
         shape, self.pixel_size = self.grid = image_grid(geometry, shape, pixel_size)
         super().__init__(shape, geometry.data_shape(shape))
@@ -52,17 +49,10 @@ class Projector(BuiltInOperator):
 
     def bound_to(self, backend: Backend, name: str) -> BoundOperator:
         # Each direction builds its tables when it is first used, as `A @ x` needs only one.
-        forward, adjoint = (
-            cache(partial(build, backend, self.grid))
-            for build in (self.geometry.projector, self.geometry.backprojector)
-        )
-        bound = BoundOperator(
-            backend,
-            lambda x, out: forward()(x, out),
-            lambda r, out: adjoint()(r, out),
-            self.in_shape,
-            self.out_shape,
-        )
+        builders = self.geometry.projector, self.geometry.backprojector
+        forward, adjoint = (cache(partial(build, backend, self.grid)) for build in builders)
+        maps = (lambda x, out: forward()(x, out)), (lambda r, out: adjoint()(r, out))
+        bound = BoundOperator(backend, *maps, self.in_shape, self.out_shape)
 
         def symbol(lengths: Shape) -> Array:
             """That of a stack of slices is one's, whatever the frequency across slices."""

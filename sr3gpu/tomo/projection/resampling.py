@@ -11,10 +11,8 @@ from sr3gpu.tomo.geometry import Geometry
 _WHOLE = 0.999  # the share of an interpolated value that must come from valid ones
 
 
-def resampled(
-    stack: Array, weights: Array, geometry: Geometry
-) -> tuple[Array, Array, Geometry]:
-    """A stack in memory and its weights or None, if `align` has found that its geometry needs it."""
+def resampled(stack: Array, weights: Array, geometry: Geometry) -> tuple[Array, Array, Geometry]:
+    """A stack in memory and any weights, if `align` has found that its geometry needs it."""
     if (resampling := geometry.resampling) is None:
         return stack, weights, geometry
     detector, rows, center = resampling
@@ -64,9 +62,7 @@ def interpolated(array: Array, axis: int, places: np.ndarray) -> Array:
     """Linearly, at places that are counted from the first entry's outer edge."""
     backend, last = backend_for(array), array.shape[axis] - 1
     places = np.clip(places - 0.5, 0, last)
-    below, above = (
-        backend.xp.take(array, backend.indices(k.astype(int)), axis=axis)
-        for k in (np.floor(places), np.ceil(places))
-    )
+    ends = (backend.indices(k.astype(int)) for k in (np.floor(places), np.ceil(places)))
+    below, above = (backend.xp.take(array, each, axis=axis) for each in ends)
     fractions = backend.from_host((places % 1).reshape(-1, *[1] * (array.ndim - 1 - axis)))
     return backend.contiguous(below + fractions * (above - below))

@@ -99,11 +99,10 @@ def reconstruct_volume(
     whole = scan if isinstance(scan, Scan) else load(scan, **reading)
     scan, settings = Settings.from_user(whole, **options, like=like and like.digest)
     like = like or Like(None, {}, [])
-    source = provenance(whole, like.name)
+    source = provenance(whole, like.path)
     memory = None if memory is None else _checks.positive(memory, "memory")
-    outputs = outputs_for(
-        output, [settings.bin * row for row in settings.slices], checked_encoding(dtype, window)
-    )
+    numbers = [settings.bin * row for row in settings.slices]
+    outputs = outputs_for(output, numbers, checked_encoding(dtype, window))
     if workers is not None and client is not None:
         raise ValueError("`workers` starts a cluster and `client` joins one: give only one of them")
     if workers is not None:
@@ -116,9 +115,8 @@ def reconstruct_volume(
         note = "The GPUs admit one process each, so they are left to the workers."
     else:
         # With another machine's workers, the device that was asked for is theirs to find.
-        own_device, obstacle = devices.resolve(
-            "auto" if client is not None and device == "cuda" else device
-        )
+        wanted = "auto" if client is not None and device == "cuda" else device
+        own_device, obstacle = devices.resolve(wanted)
         local_device, note = own_device, obstacle and f"Using the CPU, as {obstacle}."
 
     with contextlib.ExitStack() as stack:

@@ -14,8 +14,6 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from sr3gpu.backends import devices
-from sr3gpu.tomo.io import Scan
-from sr3gpu.tomo.io.sinograms import DamagedSinogram, Reader, StoredSinogram
 from sr3gpu.tomo.pipeline.executor import Executor, Slice
 from sr3gpu.tomo.pipeline.partitions import Partition
 from sr3gpu.tomo.pipeline.resources import free_on
@@ -44,15 +42,9 @@ def connected(client: Any, workers: int | None, device: str) -> Iterator[Any]:
                     "use that many, or `device='cpu'`"
                 )
             # Memory is checked beforehand; Dask's own limit would only kill a large solve.
-            options = {
-                "host": "127.0.0.1",
-                "dashboard_address": None,
-                "memory_limit": 0,
-                "silence_logs": logging.CRITICAL,
-            }
-            client = stack.enter_context(
-                distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **options)
-            )
+            options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+            options |= {"memory_limit": 0, "silence_logs": logging.CRITICAL}
+            client = stack.enter_context(distributed.LocalCluster(n_workers=workers, **options))
         try:
             opened = distributed.Client(client, timeout=_CONNECTION_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
@@ -88,11 +80,12 @@ def solve_on(
         while len(kept_by) < 2 * max(1, slots.total()) and (slabs := next(waiting, None)):
             rows = sorted({index for slab in slabs for index in slab.rows})
             # An array is sent slab by slab, and not whole with each.
-            source = scan if scan.path else partition.reader(scan, "cpu")(rows)
+            stored = [] if scan.path else partition.on("cpu", scan).read(rows)
             # Dask would search a tuple or a dataclass for tasks, and rebuild it.
-            parcel = SimpleNamespace(source=source, slabs=slabs, slots=dict(slots))
-            parcel.work = partition.detached(device), schedule, coarse
-            parcel.ranks, parcel.gpu_bytes = dict(ranks.of_address), partition.gpu_bytes(schedule)
+            parcel = SimpleNamespace(sent={each.row: each for each in stored}, slabs=slabs)
+            parcel.work = partition.on(device, scan if scan.path else None), schedule, coarse
+            parcel.slots, parcel.ranks = dict(slots), dict(ranks.of_address)
+            parcel.gpu_bytes = partition.gpu_bytes(schedule)
             key = f"sr3gpu-{name}-{slabs[0].kept[0]}"
             future = client.submit(_solve_slab, name, parcel, key=key)
             kept_by[future] = [index for slab in slabs for index in slab.kept]
@@ -183,22 +176,18 @@ def _solve_slab(name: str, parcel: SimpleNamespace) -> tuple[list[Slice], str | 
         note = obstacle and f"Workers on {host} use the CPU, as {obstacle}."
         _executors.clear()
         devices.reserve(parcel.gpu_bytes, device)
-        executor = Executor(partition.detached(device), *rest)
+        executor = Executor(partition.on(device, partition.scan), *rest)
         _executors[name] = executor, devices.current_gpu(device), note
     executor, gpu, note = _executors[name]
     devices.use_gpu(gpu)
     # A batch system may have given this worker cores of its own; otherwise it shares the host's.
     neighbours = parcel.slots.get(host, 1)
     set_thread_count(min(CPU_COUNT // worker.state.nthreads, (os.cpu_count() or 1) // neighbours))
-    return list(executor.run(_reader(parcel.source, executor.partition), parcel.slabs)), note
-
-
-def _reader(source: Scan | list[StoredSinogram | DamagedSinogram], partition: Partition) -> Reader:
-    if not isinstance(source, Scan):
-        sent = {each.row: each for each in source}
-        return lambda rows: [sent[row] for row in rows]
-    if missing := [path for path in source.files[:2] if not path.exists()]:
+    files = partition.scan.files[:2] if partition.scan else []
+    if missing := [path for path in files if not path.exists()]:
         raise FileNotFoundError(
             f"a worker cannot see {missing[0]}: keep the scan on a shared file system"
         )
-    return partition.reader(source, partition.device)
+    partition, sent = executor.partition, parcel.sent
+    read = (lambda rows: [sent[row] for row in rows]) if sent else partition.read
+    return list(partition.run(executor.solve_slab, read, parcel.slabs, None)), note

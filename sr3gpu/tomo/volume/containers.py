@@ -74,10 +74,8 @@ def _create_tiff(
             content["metadata"]["Description"] = "window={!r}:{!r}".format(*encoding.window)
     else:
         # ImageJ reads one description alone, and takes the depth in the unit of the resolution.
-        keys: dict[str, Any] = {
-            "spacing": f"{depth:.12g}",
-            "unit": "cm" if micrometres else "pixel",
-        }
+        unit = "cm" if micrometres else "pixel"
+        keys: dict[str, Any] = {"spacing": f"{depth:.12g}", "unit": unit}
         if encoding.window:  # its calibration: a straight line
             keys |= {"cf": 0, "c0": encoding.window[0], "c1": encoding.step}
         content |= {
@@ -128,9 +126,8 @@ def _create_hdf5(path: Path, shape: Shape, voxel: VoxelSize, encoding: Encoding)
     properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     with h5py.File(path, "w") as file:
         space, kind = h5py.h5s.create_simple(shape), h5py.h5t.py_create(encoding.voxel)
-        volume = h5py.Dataset(
-            h5py.h5d.create(file.create_group("exchange").id, b"data", kind, space, properties)
-        )
+        group = file.create_group("exchange")
+        volume = h5py.Dataset(h5py.h5d.create(group.id, b"data", kind, space, properties))
         volume.attrs.update(voxel._replace(unit=voxel.unit or "")._asdict(), axes="z:y:x")
         if voxel.micrometres:
             volume.attrs["element_size_um"] = voxel.micrometres  # the name that Fiji looks for

@@ -4,6 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from sr3gpu._records import to_json
@@ -42,10 +43,8 @@ class Job:
 
     def __post_init__(self) -> None:
         self._started, self._store = time.perf_counter(), Store(self.outputs.partial)
-        self._identity: dict[str, Any] = {
-            "input": self.scan.fingerprint(),
-            "settings": self.settings.stored(),
-        }
+        settings = self.settings.stored()
+        self._identity: dict[str, Any] = {"input": self.scan.fingerprint(), "settings": settings}
         self._failures: dict[int, str] = {}
         self._began = False
 
@@ -62,9 +61,8 @@ class Job:
             is_ours = bool(report) or store.job["overwrite"] or not outputs.exists()
             outputs.check(self.scan.files, replace=overwrite or is_ours)
             store.recover()
-            self.say(
-                f"Resuming, with {len(store.finished)} of {len(self.settings.slices)} slices done."
-            )
+            count = len(self.settings.slices)
+            self.say(f"Resuming, with {len(store.finished)} of {count} slices done.")
         elif report.get("complete") and not overwrite:
             self._check_unchanged(report)
             self._check_encoding(report)
@@ -84,10 +82,9 @@ class Job:
         else:
             outputs.check(self.scan.files, replace=overwrite)
         self._overwrite = overwrite
-        resources.check_memory(
-            self.scan, self.settings, self.settings.size, self.device, self.memory
-        )
-        self._check_disk(self.settings.size)
+        size = self.settings.size
+        resources.check_memory(self.scan, self.settings, size, self.device, self.memory)
+        self._check_disk(size)
         return None
 
     def _check_disk(self, size: int) -> None:
@@ -135,18 +132,16 @@ class Job:
             if store.finished:
                 kept = f"{len(store.finished)} finished slices are kept in {store.folder}"
                 if isinstance(error, OSError):
-                    raise IncompleteVolume(
-                        f"{error}. {kept}: add `resume=True` to go on"
-                    ) from error
+                    message = f"{error}. {kept}: add `resume=True` to go on"
+                    raise IncompleteVolume(message) from error
                 self.say(f"{kept}: add `resume=True` to go on.")
             raise
         finally:
             if self._began and not store.finished:
                 store.remove()
         if self._failures:
-            raise IncompleteVolume(
-                f"{self.outputs.volume} holds NaN in place of {self._describe_failures()}"
-            )
+            failed = self._describe_failures()
+            raise IncompleteVolume(f"{self.outputs.volume} holds NaN in place of {failed}")
         return report
 
     def _partition(self, recipe: Recipe) -> Partition:
@@ -173,16 +168,16 @@ class Job:
     def _slices(self, partition: Partition, schedule: Schedule) -> Generator[Slice, None, None]:
         wanted, coarse = self.settings.slices, None
         slabs = partition.slabs(schedule, {*wanted} - {wanted[k] for k in self._store.finished})
-        if slabs and schedule.coarsening > 1:
-            coarse = self._store.coarse_volume(
-                lambda: Executor(partition, schedule).coarse_volume(self.progress)
-            )
+        if not slabs:
+            return
+        if schedule.coarsening > 1:
+            solve = partial(Executor(partition, schedule).coarse_volume, self.progress)
+            coarse = self._store.coarse_volume(solve)
         if self._client is None:
             reserve(partition.gpu_bytes(schedule), self.device)
-            at_once = partition.at_once(schedule, len(slabs), self.memory)
-            yield from Executor(partition, schedule, coarse).run(
-                partition.read, slabs, at_once, self.progress
-            )
+            executor = Executor(partition, schedule, coarse)
+            solve_slab = partial(executor.solve_slab, progress=self.progress)
+            yield from partition.run(solve_slab, partition.read, slabs, self._memory())
             return
         if self.device == "cuda":  # a worker shares the GPU that the survey ran on
             release_gpu_memory()
@@ -199,11 +194,11 @@ class Job:
         ) as bar:
             for done in slices:
                 if done.image is None:
-                    self._failures[done.index * self.settings.bin] = done.facts["error"]
+                    self._failures[done.number * self.settings.bin] = done.facts["error"]
                 else:
                     if done.fit:
-                        store.keep_if_worst(wanted.index(done.index), done.fit)
-                    store.save(wanted.index(done.index), done.image, done.facts)
+                        store.keep_if_worst(wanted.index(done.number), done.fit)
+                    store.save(wanted.index(done.number), done.image, done.facts)
                 bar.update()
 
     def _describe_failures(self) -> str:

@@ -9,9 +9,8 @@ import math
 from dataclasses import MISSING, fields
 from typing import Any
 
-from sr3gpu._records import from_json, to_json
-from sr3gpu.tomo.corrections import CountWeights, Hardening, Metal, Rings
-from sr3gpu.tomo.corrections.preprocessing import Preprocessing
+from sr3gpu._records import from_json
+from sr3gpu.tomo.corrections import CountWeights, Hardening, Metal, Preprocessing, Rings
 from sr3gpu.tomo.geometry import Domain, Grid
 from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.pipeline.calibration import Calibration
@@ -21,12 +20,12 @@ from sr3gpu.tomo.pipeline.settings import Settings
 from sr3gpu.tomo.priors import TV, Reweighted
 
 _NEW_IN_4 = "cone", "hardening", "phase", "metal"
-DEFAULTS = {f.name: f.default for f in fields(Settings) if f.default is not MISSING}
+_DEFAULTS = {f.name: f.default for f in fields(Settings) if f.default is not MISSING}
 
 
 def changed_settings(earlier: dict[str, Any], now: Settings) -> list[str]:
     """A setting that did not exist then counts as changed only if it has been set."""
-    stored = DEFAULTS | {name: "off" for name in _NEW_IN_4 if getattr(now, name) == "off"}
+    stored = _DEFAULTS | {name: "off" for name in _NEW_IN_4 if getattr(now, name) == "off"}
     stored |= {"size_may_grow": now.size_may_grow} | earlier["settings"]
     if "hardening" not in earlier["settings"]:  # then these two were the defaults
         for name, old, new in [("rings", "strong", "auto"), ("count_weights", False, None)]:
@@ -42,8 +41,8 @@ def recipe_and_schedule(job: dict[str, Any], scan: Scan) -> tuple[Recipe, Schedu
         return from_json(Recipe, job["recipe"], "recipe"), from_json(
             Schedule, job["schedule"], "schedule"
         )
-    plan, settings = job["plan"], DEFAULTS | job["settings"]
-    slices, get = range(settings["first_row"], settings["end_row"]), plan.get
+    plan, settings = job["plan"], Settings(**job["settings"])
+    slices, get = settings.slices, plan.get
     solved, rows = (range(*plan[k]) if get("is_cone") else slices for k in ("solved", "rows"))
     schedule = Schedule(solved, rows, get("slab_height", 1), get("halo", 0), get("coarsening", 1))
 
@@ -67,19 +66,23 @@ def recipe_and_schedule(job: dict[str, Any], scan: Scan) -> tuple[Recipe, Schedu
     curve = {name: tuple(values) for name, values in plan["curve"].items()}
     trials = Trials(get("slice_lam") or plan["lam"], **curve, step_lengths=get("support", {}))
     occupied = range(min(solved.start, 0), max(solved.stop, scan.slices))
-    parts = _preprocessing(plan, settings), calibration, _domain(plan, settings, scan, occupied)
+    parts = (
+        _preprocessing(plan, settings),
+        calibration,
+        _domain(plan, settings, scan.slices, occupied),
+    )
     kind = "cone" if get("is_cone") else "rows"
     return Recipe(kind, *parts, get("is_cut_off", False), prior, solver, trials), schedule
 
 
-def _preprocessing(plan: dict[str, Any], settings: dict[str, Any]) -> Preprocessing:
-    get, every, rings = plan.get, settings["every"], settings["rings"]
+def _preprocessing(plan: dict[str, Any], settings: Settings) -> Preprocessing:
+    get, every, rings = plan.get, settings.every, settings.rings
     has_rings = rings == "all" or (rings != "off" and plan["turns_enough"])
-    corrections = (
+    corrections: tuple[Any, ...] = (
         has_rings and Rings(rings == "all", get("specks", False), get("gains", False)),
         get("metal") and Metal(plan["metal"]),
         CountWeights()
-        if settings["count_weights"]
+        if settings.count_weights
         else get("starved") and CountWeights(plan["starved"]),
         get("hardening") and Hardening(tuple(plan["hardening"])),
     )
@@ -96,46 +99,37 @@ def _preprocessing(plan: dict[str, Any], settings: dict[str, Any]) -> Preprocess
     )
 
 
-def _domain(
-    held: dict[str, Any], settings: dict[str, Any], scan: Scan, slices: range | None
-) -> Domain:
-    size = held.get("size", settings["size"])
-    saved = Grid((scan.slices, size, size), settings["pixel_size"])
+def _domain(held: dict[str, Any], settings: Settings, count: int, slices: range | None) -> Domain:
+    size = held.get("size", settings.size)
+    saved = Grid((count, size, size), settings.pixel_size)
     return Domain.around(saved, (held["grid"] - size) // 2, slices)
 
 
-def decisions_in(report: dict[str, Any], scan: Scan) -> Known:
+def decisions_in(report: dict[str, Any], settings: Settings) -> Known:
     """All those of a report with a recipe, and of an earlier one what it holds."""
     if "recipe" in report:
         return from_json(Recipe, report["recipe"], "recipe").decisions()
-    settings, get = DEFAULTS | report["settings"], report.get
-    factor, kind = settings["bin"], "cone" if get("cone") else "rows"
+    get, factor = report.get, settings.bin
     calibration = {
         "center": (report["center"] + 0.5) / factor - 0.5,
-        "pivot": (settings["first_row"] + settings["end_row"] - 1) / 2,
+        "pivot": (settings.slices[0] + settings.slices[-1]) / 2,
         "is_reversed": get("reversed", False),
         "slope": math.tan(math.radians(get("tilt", 0))),
     }
     for name in ("shifts", "vertical_shifts"):
         calibration[name] = get(name) and [shift / factor for shift in report[name]]
-    known = vars(from_json(Calibration, to_json(calibration), "the report")).copy()
+    known = vars(from_json(Calibration, calibration, "the report")) | {"partition": "cone"}
     if known["slope"]:
         del known["is_rolled"]
-    if kind == "rows":  # as a cone's report does not say which slices the object occupies
-        known["domain"] = _domain(report, settings, scan, None)
+    if not get("cone"):  # as a cone's report does not say which slices the object occupies
+        known |= {"partition": "rows", "domain": _domain(report, settings, 1, None)}
     if "hardening" in report:
         known["phase"] = (report["phase"] or 0.0) / factor
-        known["metal"] = report["metal"] and Metal(report["metal"])
+        known["metal"] = report["metal"] and Metal(float(report["metal"]))
         known["hardening"] = report["hardening"] and Hardening(tuple(report["hardening"]))
-        known |= (
-            {"rings": Rings(settings["rings"] == "all", True, True)}
-            if report["gains_corrected"]
-            else {}
-        )
         known |= {} if report["count_weights"] else {"count_weights": None}
-    is_quick = report["format_version"] >= 5 and settings["lam"] == "auto"
-    return (
-        known
-        | {"partition": kind, "kappa": report["kappa"]}
-        | ({"use_fourier_projector": True} if is_quick else {})
-    )
+    if get("gains_corrected"):
+        known["rings"] = Rings(settings.rings == "all", wide_stripes=True, gain_errors=True)
+    if report["format_version"] < 5 or settings.lam == "auto":
+        known["use_fourier_projector"] = report["format_version"] == 5
+    return known | {"kappa": from_json(float | None, report["kappa"], "kappa")}

@@ -36,9 +36,8 @@ def outputs_for(given: PathLike, rows: Sequence[int], encoding: Encoding) -> "Ou
     if numbers := _NUMBER.findall(path.name):
         if len(numbers) > 1 or suffix not in (".tif", ".tiff"):
             raise ValueError(f"{path} is no name for a series: write it like slice_%04d.tif")
-        return Series(
-            path, path, _NUMBER.sub("", path.stem).strip("_-. ") or "slices", encoding, rows
-        )
+        stem = _NUMBER.sub("", path.stem).strip("_-. ") or "slices"
+        return Series(path, path, stem, encoding, rows)
     if not suffix:
         raise ValueError(
             f"{path} has no known format: end its name in .tif, .h5 or .npy, in .ome.tif, "
@@ -68,9 +67,8 @@ class Outputs:
         else:
             taken = usual.exists() and not self.exists()
         stem = volume.name if taken or _report_in(longer) else stem
-        self.preview, self.report, self.curve = (
-            volume.with_name(stem + end) for end in (".png", ".json", ".lam.png")
-        )
+        ends = ".png", ".json", ".lam.png"
+        self.preview, self.report, self.curve = (volume.with_name(stem + end) for end in ends)
 
     @property
     def stored_as(self) -> str:
@@ -154,9 +152,8 @@ class Converted(Outputs):
             for index in range(shape[0]):
                 stream.write((image := encoding.encoded(store.image(index))).tobytes())
                 if suffix == ".mrc" and index in store.finished:
-                    figures.append(
-                        (image.min(), image.max(), image.mean(dtype=float), image.var(dtype=float))
-                    )
+                    moments = image.mean(dtype=float), image.var(dtype=float)
+                    figures.append((image.min(), image.max(), *moments))
             stream.flush()
             os.fsync(stream.fileno())
         if figures:
@@ -207,9 +204,8 @@ class Series(Outputs):
     def install_volume(self, store: Store, voxel: VoxelSize, encoding: Encoding) -> None:
         self.files[0].parent.mkdir(exist_ok=True)
         for index, file in enumerate(self.files):
-            containers.write_tiff(
-                store.draft, encoding.encoded(store.image(index)), voxel, encoding
-            )
+            image = encoding.encoded(store.image(index))
+            containers.write_tiff(store.draft, image, voxel, encoding)
             shutil.move(store.draft, file)
 
 

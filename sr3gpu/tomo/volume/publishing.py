@@ -39,19 +39,15 @@ def publish(
 
     middle = min(done, key=lambda index: abs(index - len(rows) // 2))
     slices = {rows[index]: store.image(index) for index in (done[0], middle, done[-1])}
-    cut = np.array(
-        [store.middle_line(i) for i in range(0, len(rows), -(-len(rows) // _MOST_CUT_ROWS))]
-    )
+    step = -(-len(rows) // _MOST_CUT_ROWS)
+    cut = np.array([store.middle_line(index) for index in range(0, len(rows), step)])
     weight = f"λ = {recipe.prior.lam:.3g}" if recipe.prior else "FBP"
-    weight += ", across slices" * report["across_slices"] + ", sharp edges" * (
-        report["edges"] == "sharp"
-    )
+    weight += ", across slices" * report["across_slices"]
+    weight += ", sharp edges" * (report["edges"] == "sharp")
     title, worst = f"{name}: centre {report['center']:.2f}, {weight}", store.worst_fit()
     residual = worst and (rows[worst["index"]], worst["residual"])
-    drafts = {
-        outputs.preview: store.folder / "preview.png",
-        outputs.report: store.folder / "report.json",
-    }
+    drafts = {outputs.preview: store.folder / "preview.png"}
+    drafts[outputs.report] = store.folder / "report.json"
     previews.preview(title, slices, cut, residual or None).savefig(drafts[outputs.preview], **_PNG)
     drafts[outputs.report].write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
     if recipe.trials.lams:

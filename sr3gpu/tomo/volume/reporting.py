@@ -51,7 +51,7 @@ def report(
             name: round(step, 2) for name, step in recipe.trials.step_lengths.items()
         },
         "slabs": {"rows": schedule.height, "halo": schedule.halo},
-        **partition.describe(),
+        **partition.entries,
         "solved_slices": len(schedule.solved if schedule.coarsening > 1 else solved),
         "coarsening": schedule.coarsening,
         "reversed": axis.is_reversed,

@@ -50,11 +50,7 @@ class Store:
         return self._job_file.exists() and not self.volume.exists()
 
     def begin(
-        self,
-        job: dict[str, Any],
-        suffix: str,
-        shape: tuple[int, int, int],
-        voxel: VoxelSize,
+        self, job: dict[str, Any], suffix: str, shape: tuple[int, int, int], voxel: VoxelSize
     ) -> None:
         self.remove()
         self.folder.mkdir(exist_ok=True)
@@ -98,9 +94,7 @@ class Store:
     def keep_if_worst(self, index: int, fit: Fit) -> None:
         if fit.max_threshold_ratio > self._worst:
             profiles = {name: getattr(fit, name) for name in ("residual", "by_view", "by_column")}
-            with (draft := self.folder / "fit.draft").open("wb") as stream:
-                np.savez(stream, index=index, **profiles)
-            draft.replace(self._fit_file)
+            _save_arrays(self._fit_file, index=index, **profiles)
             self._worst = fit.max_threshold_ratio
 
     def worst_fit(self) -> dict[str, Any]:
@@ -110,10 +104,7 @@ class Store:
     def coarse_volume(self, solve: Callable[[], np.ndarray]) -> np.ndarray:
         """It is solved for once, unless its file is torn, which the archive's checksum shows."""
         if "volume" not in (saved := _arrays_in(path := self.folder / "coarse.npz")):
-            saved = {"volume": solve()}
-            with (draft := self.folder / "coarse.draft").open("wb") as stream:
-                np.savez(stream, volume=saved["volume"])
-            draft.replace(path)
+            _save_arrays(path, **(saved := {"volume": solve()}))
         return saved["volume"]
 
     def write(self, index: int, image: np.ndarray) -> int:
@@ -136,18 +127,9 @@ class Store:
     def remove(self) -> None:
         self._job_file.unlink(missing_ok=True)
         self.remove_drafts()
-        for name in (
-            self.volume.name,
-            self._journal.name,
-            self._fit_file.name,
-            "coarse.npz",
-            "coarse.draft",
-            "job.draft",
-            "fit.draft",
-            "preview.png",
-            "curve.png",
-            "report.json",
-        ):
+        drafts = [f"{name}.draft" for name in ("coarse", "job", "fit")]
+        kept = self.volume.name, self._journal.name, self._fit_file.name, "coarse.npz"
+        for name in (*kept, *drafts, "preview.png", "curve.png", "report.json"):
             (self.folder / name).unlink(missing_ok=True)
         if self.folder.is_dir() and not any(self.folder.iterdir()):
             self.folder.rmdir()
@@ -165,6 +147,12 @@ class Store:
         with self.volume.open("rb") as stream:
             stream.seek(self.job["offset"] + index * length)
             return stream.read(length)
+
+
+def _save_arrays(path: Path, **arrays: Any) -> None:
+    with (draft := path.with_suffix(".draft")).open("wb") as stream:
+        np.savez(stream, **arrays)
+    draft.replace(path)
 
 
 def _arrays_in(path: Path) -> dict[str, Any]:

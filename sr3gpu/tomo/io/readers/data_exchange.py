@@ -24,9 +24,8 @@ def read(file: h5py.File, transposed: bool) -> Contents:
         contents.files += frames.files
         return frames
 
-    contents.flats, contents.darks = map(
-        calibration, ["/exchange/data_white", "/exchange/data_dark"]
-    )
+    contents.flats = calibration("/exchange/data_white")
+    contents.darks = calibration("/exchange/data_dark")
     if getattr(file.get("/exchange/theta"), "size", None):
         contents.angles = hdf5.angles(file, "/exchange/theta")
     return contents

@@ -17,9 +17,8 @@ from sr3gpu.tomo.io.readers import numbering, sidecars
 from sr3gpu.tomo.io.readers.images import ImageFile
 from sr3gpu.tomo.io.readers.tiff import TiffFile
 
-_KINDS = {".tif": "tiff", ".tiff": "tiff", ".edf": "edf"} | dict.fromkeys(
-    [".fits", ".fit", ".fts"], "fits"
-)
+_KINDS = {".tif": "tiff", ".tiff": "tiff", ".edf": "edf"}
+_KINDS |= dict.fromkeys([".fits", ".fit", ".fts"], "fits")
 _FLAT = re.compile(r"(^|[^a-z])(flat|white|bright|open.?beam|(ob|ff|ref(hst)?)([^a-z]|$))")
 _DARK = re.compile(r"(^|[^a-z])(dark|(df|dc)([^a-z]|$))")
 _AFTERWARDS = re.compile(r"(^|[^a-z])(after|post|end|final)")
@@ -154,9 +153,8 @@ def read(folder: Path, given: dict[str, list[Path]], request: Request) -> Conten
     contents.sidecars = files
     if len(projections) == contents.projections.shape[0]:
         contents.frame_names = [names[path] for path in projections]
-    contents.notes.append(
-        f"projections {projections[0].name} to {projections[-1].name}, in natural order"
-    )
+    first, last = projections[0].name, projections[-1].name
+    contents.notes.append(f"projections {first} to {last}, in natural order")
     contents.notes += [
         f"left out {paths[0].name}"
         + (f" and {len(paths) - 1} like it" if paths[1:] else ", which is of no series")
@@ -194,13 +192,14 @@ def _projections(
     parts = sorted({match[1] for path in names if (match := _PART.fullmatch(path.stem))})
     if request.needs_setup and (scans or (len(parts) > 1 and sidecars.within(folder))):
         what = "one scan in parts" if len(parts) > 1 else "several scans"
-        cure = (
+        advice = f"a quoted pattern for one of them, such as {folder / parts[0]}*"
+        advice = (
             f"the scanner's file for one of them, such as {min(scans.values())}"
             if scans
-            else f"a quoted pattern for one of them, such as {folder / parts[0]}*"
+            else advice
         )
         listed = parts if len(parts) > 1 else sorted(file.stem for file in scans.values())
-        raise ScanError(f"{folder} holds {what} ({', '.join(listed)}): give {cure}")
+        raise ScanError(f"{folder} holds {what} ({', '.join(listed)}): give {advice}")
     if len(series := _series(names)) == 1 and request.matches:  # whatever they are called
         return list(names)
     return _only_series(folder, series, rules)

@@ -52,11 +52,9 @@ def _open(path: Path) -> h5py.File:
 def dataset(file: h5py.File, name: str) -> h5py.Dataset:
     found = file.get(name)
     if not isinstance(found, h5py.Dataset):
-        cause = (
-            "is a broken link: copy the file that it points to"
-            if found is None and file.get(name, getlink=True)
-            else "is not a dataset: check the path"
-        )
+        cause = "is not a dataset: check the path"
+        if found is None and file.get(name, getlink=True):
+            cause = "is a broken link: copy the file that it points to"
         raise ScanError(f"{name} in {file.filename} {cause}")
     return found
 
@@ -150,10 +148,7 @@ def _located(name: str, holder: Path) -> Path:
             return path
         path = Path(path.name)
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(holder.parent))
-    folders: list[str | Path] = [
-        *filter(None, prefixes.split(os.pathsep)),
-        holder.parent,
-        Path.cwd(),
-    ]
+    listed = filter(None, prefixes.split(os.pathsep))
+    folders: list[str | Path] = [*listed, holder.parent, Path.cwd()]
     places = (Path(folder, path) for folder in folders)
     return next((place for place in places if place.exists()), holder.parent / path)

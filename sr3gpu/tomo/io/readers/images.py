@@ -11,7 +11,7 @@ import mrcfile
 import numpy as np
 
 from sr3gpu.tomo.io.contents import Contents
-from sr3gpu.tomo.io.frames import Frames, Layout, ScanError
+from sr3gpu.tomo.io.frames import Frames, Layout, ScanError, damaged
 
 _NANOMETRES = 0.1  # in the ångström of an MRC header
 
@@ -50,9 +50,7 @@ def _array(path: Path, kind: str) -> Iterator[np.ndarray]:
     except (ScanError, MemoryError):
         raise
     except Exception as error:  # each library raises whatever its parser ran into
-        raise ScanError(
-            f"{path} is a truncated or damaged {kind.upper()} file ({error}): copy it again"
-        ) from error
+        raise damaged(path, kind.upper(), error) from error
 
 
 class ImageFile(Frames):

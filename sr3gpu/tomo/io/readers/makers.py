@@ -80,10 +80,8 @@ def _nikon_alignment(entries: Entries, setup: Setup, rows: int, columns: int) ->
     """Newer files place the axis at the object, and older ones at the detector's two ends.
     Both hold zeros until the maker's program has found it."""
     scale = _nikon_unit(entries)
-    top, bottom, at_object = (
-        scale * (entries.optional(key) or 0)
-        for key in ("CentreOfRotationTop", "CentreOfRotationBottom", "ObjectOffsetX")
-    )
+    keys = "CentreOfRotationTop", "CentreOfRotationBottom", "ObjectOffsetX"
+    top, bottom, at_object = (scale * (entries.optional(key) or 0) for key in keys)
     offset = at_object * setup.source_detector / setup.source_origin or (top + bottom) / 2
     height = (entries.optional("DetectorPixelsY") or rows) * (setup.row_spacing or setup.spacing)
     roll, ends = entries.optional("ObjectRoll"), "CentreOfRotationTop and Bottom"
@@ -121,10 +119,8 @@ def _skyscan(entries: Entries) -> Setup:
 
 def _skyscan_alignment(entries: Entries, *_: object) -> dict[str, Stated]:
     rotation = "Image Rotation" if "Image Rotation" in entries else "Camera Rotation"
-    return {
-        "optical_row": Stated(entries.optional("Optical Axis (line)"), "Optical Axis (line)"),
-        "roll": Stated(entries.optional(rotation) or None, rotation),
-    }
+    row = Stated(entries.optional("Optical Axis (line)"), "Optical Axis (line)")
+    return {"optical_row": row, "roll": Stated(entries.optional(rotation) or None, rotation)}
 
 
 def _waygate(entries: Entries) -> Setup:
@@ -147,10 +143,8 @@ def _waygate(entries: Entries) -> Setup:
 
 def _waygate_alignment(entries: Entries, *_: object) -> dict[str, Stated]:
     column, correction = (entries.optional(f"[Geometry] {key}") for key in ("cx", "CalibValue"))
-    return {
-        "optical_row": Stated(entries.optional("[Geometry] cy"), "cy"),
-        "center": Stated(None if column is None else column + (correction or 0), "cx"),
-    }
+    center = Stated(None if column is None else column + (correction or 0), "cx")
+    return {"optical_row": Stated(entries.optional("[Geometry] cy"), "cy"), "center": center}
 
 
 _HELIX = Unused(r".*/.*(heli[cx]|spiral).*|.*(heli[cx]|spiral).*/(active|enabled?)", "vectors")

@@ -9,15 +9,13 @@ import numpy as np
 import scipy  # which loads scipy.io when it is first used
 
 from sr3gpu.tomo.io.contents import Angles, Contents
-from sr3gpu.tomo.io.frames import InMemory, Layout, ScanError
+from sr3gpu.tomo.io.frames import InMemory, Layout, ScanError, damaged
 from sr3gpu.tomo.io.readers import hdf5
 
 
 def read(path: Path, name: str | None, transposed: bool) -> Contents:
     variables = _variables(path)
-    scans = [
-        key for key, value in variables.items() if isinstance(value, dict) and "sinogram" in value
-    ]
+    scans = [key for key, v in variables.items() if isinstance(v, dict) and "sinogram" in v]
     if name is None and len(scans) != 1:
         raise ScanError(
             f"{path} holds {len(scans)} structs with a sinogram: choose one of its variables "
@@ -32,15 +30,13 @@ def read(path: Path, name: str | None, transposed: bool) -> Contents:
         raise ScanError(
             f"{path} holds a cone-beam scan, and only a single fan-beam slice can be used"
         )
-    contents = Contents(
-        "MATLAB", InMemory(sinogram, Layout(sinogram.shape, transposed), name), [path]
-    )
+    frames = InMemory(sinogram, Layout(sinogram.shape, transposed), name)
+    contents = Contents("MATLAB", frames, [path])
     contents.values = "line-integrals" if name in scans else None
 
     if "angles" in parameters:
-        contents.angles = Angles(
-            np.ravel(parameters["angles"]).astype(float), "degrees", f"{name}.parameters"
-        )
+        degrees = np.ravel(parameters["angles"]).astype(float)
+        contents.angles = Angles(degrees, "degrees", f"{name}.parameters")
 
     def length(key: str) -> float | None:
         values = np.unique(parameters.get(key, []))
@@ -77,9 +73,7 @@ def _variables(path: Path) -> dict[str, Any]:
     try:
         variables = scipy.io.loadmat(path, simplify_cells=True)
     except Exception as error:  # SciPy's reader raises whatever its parser ran into
-        raise ScanError(
-            f"{path} is a truncated or damaged MATLAB file ({error}): copy it again"
-        ) from error
+        raise damaged(path, "MATLAB", error) from error
     return {key: value for key, value in variables.items() if not key.startswith("__")}
 
 

@@ -21,19 +21,13 @@ def read(file: h5py.File, name: str | None) -> Contents | None:
     name = "/" + name.lstrip("/") if name else _only_stack(file, datasets, keys)
     frames = hdf5.Dataset(file, name)
     entry, count = f"/{name.split('/')[1]}/", frames.shape[0]
-    per_frame = [
-        path
-        for path, found in datasets.items()
-        if path.startswith(entry) and found.shape == (count,)
-    ]
+    per_frame = [k for k, v in datasets.items() if k.startswith(entry) and v.shape == (count,)]
     if not (keys := [path for path in keys if path in per_frame]):
         return None
 
     # Several detectors may each have a key, so take the one that is named most like the frames.
-    key_path = max(
-        keys,
-        key=lambda path: (len(set(path.split("/")) & set(name.split("/"))), "instrument" in path),
-    )
+    words = set(name.split("/"))
+    key_path = max(keys, key=lambda path: (len(words & set(path.split("/"))), "instrument" in path))
     key = datasets[key_path][()]
     if f"{key_path}_control" in per_frame:
         key = np.where(datasets[f"{key_path}_control"][()] == _ALIGNMENT, _ALIGNMENT, key)
@@ -42,16 +36,14 @@ def read(file: h5py.File, name: str | None) -> Contents | None:
         raise ScanError(f"{key_path} marks no frame as a projection: this is not a tomography scan")
 
     contents = Contents("NeXus", Selection(frames, views), frames.files)
-    contents.flats, contents.darks = (
-        Selection(frames, some) if some.size else None for some in (flats, darks)
-    )
+    contents.flats = Selection(frames, flats) if flats.size else None
+    contents.darks = Selection(frames, darks) if darks.size else None
     contents.flat_times = np.searchsorted(views, flats) - 0.5
     contents.notes.append(f"frames from {name}, sorted by {key_path}")
     for word in ("rotation_angle", "theta", "angle"):
         if named := [path for path in per_frame if word in path.rpartition("/")[2]]:
-            contents.angles = hdf5.angles(
-                file, max(named, key=lambda path: path.startswith(name.rpartition("/")[0] + "/"))
-            )
+            group = name.rpartition("/")[0] + "/"
+            contents.angles = hdf5.angles(file, max(named, key=lambda path: path.startswith(group)))
             contents.angles.values = contents.angles.values[views]
             break
     # The sample's pixel size allows for magnification, so it comes before the detector's.

@@ -47,12 +47,9 @@ def members(path: Path) -> dict[str, np.ndarray]:
 def read_archive(path: Path, name: str | None, transposed: bool) -> Contents:
     """Flats, darks and angles are told by their names."""
     arrays = members(path)
-    roles = {
-        role: found[0]
-        for role, words in _ROLES.items()
-        if len(found := [key for key in arrays if key != name and re.search(words, key.lower())])
-        == 1
-    }
+    others = [key for key in arrays if key != name]
+    matches = {k: [key for key in others if re.search(w, key.lower())] for k, w in _ROLES.items()}
+    roles = {role: keys[0] for role, keys in matches.items() if len(keys) == 1}
     stacks = [key for key in arrays if arrays[key].ndim in (2, 3) and key not in roles.values()]
     if (name := name or (stacks[0] if len(stacks) == 1 else None)) not in arrays:
         raise ScanError(f"name the projections in {path} with `dataset` ({', '.join(arrays)})")

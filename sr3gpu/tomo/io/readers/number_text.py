@@ -14,19 +14,8 @@ from sr3gpu.tomo.io.frames import ScanError
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 _RANGE = re.compile(rf"\s*({_NUMBER})\s*:\s*({_NUMBER})\s*(:\s*inclusive)?\s*", re.IGNORECASE)
 _COMMENT = re.compile(r"#|%|//")
-_LOOKALIKES = {
-    "−": "-",
-    "–": "-",
-    "\xa0": " ",
-    "\u202f": " ",
-    "\u200b": "",
-    "\ufeff": "",
-    "\x1a": "",
-    '"': "",
-    "'": "",
-    "[": " ",
-    "]": " ",
-}
+_LOOKALIKES = dict.fromkeys("−–", "-") | dict.fromkeys("\xa0\u202f[]", " ")
+_LOOKALIKES |= dict.fromkeys("\u200b\ufeff\x1a\"'", "")
 
 
 _OTHER_HEADINGS = re.compile(
@@ -78,9 +67,8 @@ def shifts_from_file(path: Path) -> np.ndarray:
     """(view, 1) from a list, or from a table's column headed shift. A further column headed
     vertical, y or dy makes it (view, 2)."""
     table = _Table(lines_of(path), path, "shift")
-    if unit := re.search(
-        r"\b([munµμc]m|microns?)\b", " ".join(table.headers[-1:]).lower().replace("_", " ")
-    ):
+    header = " ".join(table.headers[-1:]).lower().replace("_", " ")
+    if unit := re.search(r"\b([munµμc]m|microns?)\b", header):
         raise ScanError(f"the shifts in {path} are in {unit[0]}: give them in pixels")
 
     def is_across(name: str) -> object:
@@ -177,21 +165,16 @@ def _headed_column(
 ) -> list[tuple[int, str]] | None:
     """The fields under the one heading, of several, that is wanted."""
     for header, separator in itertools.product(reversed(headers), [";", "\t", ",", r" +(?![( ])"]):
-        names = [
-            name.strip().lower() for name in re.split(separator, header.strip("#% ").rstrip(";,"))
-        ]
+        titles = re.split(separator, header.strip("#% ").rstrip(";,"))
+        names = [title.strip().lower() for title in titles]
         named = [index for index, name in enumerate(names) if is_wanted(name)]
         # "Angle, degrees" heads one column, whose commas would be decimal.
-        is_table = len(named) == 1 and any(
-            not (is_wanted(name) or re.match(rf"\W*(in )?({units})", name)) for name in names
-        )
+        are_own = [is_wanted(name) or re.match(rf"\W*(in )?({units})", name) for name in names]
+        is_table = len(named) == 1 and not all(are_own)
         table = [(number, re.split(separator, content.strip(" "))) for number, content in rows]
-        lines_up = all(
-            len(row) >= len(names) and not "".join(row[len(names) :]).strip() for _, row in table
-        )
-        if separator == "," and all(
-            re.fullmatch(r"\s*-?\d+,\d+\s*", content) for _, content in rows
-        ):
+        width = len(names)
+        lines_up = all(len(row) >= width and not "".join(row[width:]).strip() for _, row in table)
+        if separator == "," and all(re.fullmatch(r"\s*-?\d+,\d+\s*", text) for _, text in rows):
             # These are decimals, unless a plain heading and a counter both say otherwise.
             counter = np.diff([int(row[0]) for _, row in table])
             is_table &= named == [1] and " " not in names[0] and bool(np.all(counter == 1))
@@ -220,9 +203,8 @@ def _separator(lines: list[str], path: Path) -> str:
     """The pattern between fields. It takes in commas, unless they mark decimals."""
     text = "\n".join(lines)
     fields = re.split(r"[;\s]+", text)
-    could_be_decimal = "." not in text and all(
-        re.fullmatch(_NUMBER, field) and field[-1] != "," for field in fields
-    )
+    are_numbers = all(re.fullmatch(_NUMBER, field) and field[-1] != "," for field in fields)
+    could_be_decimal = "." not in text and are_numbers
     if not could_be_decimal:
         return r"\s*;\s*" if ";" in text else r"\s*,\s*|\s+"
     if len(lines) > 3 and all(re.fullmatch(r"\d+,\d+", line) for line in lines):

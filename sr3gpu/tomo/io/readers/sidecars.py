@@ -111,18 +111,14 @@ def _add_alignment(
             )
     # A detector may be moved aside, but not by much more than its own size.
     size = max(rows, columns)
-    ranges = {
-        "optical_row": (-size, 2 * size),
-        "center": (-size, 2 * size),
-        "roll": (-_MOST_ROLL, _MOST_ROLL),
-        "laminography": (-STEEPEST, STEEPEST),
-    }
+    ranges = dict.fromkeys(["optical_row", "center"], (-size, 2 * size))
+    ranges |= {"roll": (-_MOST_ROLL, _MOST_ROLL), "laminography": (-STEEPEST, STEEPEST)}
     for field, (value, key) in stated.items():
         if value is None or (keyword := _KEYWORDS.get(field)) in given:
             continue
         if not ranges[field][0] < value < ranges[field][1]:
-            cure = f"correct it, or give `{keyword}`" if keyword else CURE
-            raise ScanError(f"{key} in {path} comes to {value:g}, which no scan can have: {cure}")
+            advice = f"correct it, or give `{keyword}`" if keyword else CURE
+            raise ScanError(f"{key} in {path} comes to {value:g}, which no scan can have: {advice}")
         if "axis" in given:
             _checks.warn(f"{key} in {path} is not used, as it is for a vertical `axis`")
         else:

@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from sr3gpu.tomo.io.frames import Frames, Layout, ScanError
+from sr3gpu.tomo.io.frames import Frames, Layout, ScanError, damaged
 
 
 @contextlib.contextmanager
 def _opened(path: Path, flags: dict[str, Any]) -> Iterator[tifffile.TiffFile]:
     def refuse(record: logging.LogRecord) -> bool:
         # tifffile only logs that pages are missing, and carries on with those that are left.
-        if record.levelno >= logging.ERROR and re.search(
-            "offset|corrupt|shape", record.getMessage()
-        ):
+        is_error = record.levelno >= logging.ERROR
+        if is_error and re.search("offset|corrupt|shape", record.getMessage()):
             problems.append(record.getMessage())
         return False
 
@@ -33,9 +32,7 @@ def _opened(path: Path, flags: dict[str, Any]) -> Iterator[tifffile.TiffFile]:
     except (ScanError, MemoryError):
         raise
     except Exception as error:  # each codec has exceptions of its own
-        raise ScanError(
-            f"{path} is a truncated or damaged TIFF file ({error}): copy it again"
-        ) from error
+        raise damaged(path, "TIFF", error) from error
     finally:
         tifffile.logger().removeFilter(refuse)
 
@@ -54,9 +51,8 @@ class TiffFile(Frames):
                 raise ScanError(f"{path} is a colour image: save the scan in grey levels")
             self._pages = len(file.pages)
             self._mappable = series.dataoffset is not None and len(file.series) == 1
-            stored = (
-                series.shape if self._mappable or self._pages == 1 else (self._pages, *first.shape)
-            )
+            is_one = self._mappable or self._pages == 1
+            stored = series.shape if is_one else (self._pages, *first.shape)
             stored = tuple(stored[max(0, len(stored) - 3) :]) if set(stored[:-3]) <= {1} else stored
         self._path = path
         self._layout = Layout(stored, transposed, is_frame)

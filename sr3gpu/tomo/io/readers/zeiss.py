@@ -12,7 +12,7 @@ import olefile
 
 from sr3gpu import _checks
 from sr3gpu.tomo.io.contents import Angles, Contents
-from sr3gpu.tomo.io.frames import Frames, InMemory, Layout, ScanError
+from sr3gpu.tomo.io.frames import Frames, InMemory, Layout, ScanError, damaged
 from sr3gpu.tomo.io.readers.ini import CURE
 
 _TYPES: dict[int, np.dtype] = {5: np.dtype("<u2"), 10: np.dtype("<f4")}
@@ -65,9 +65,7 @@ def _damage_reported(path: Path) -> Iterator[None]:
     except (ScanError, MemoryError, PermissionError, FileNotFoundError):
         raise
     except Exception as error:  # olefile raises whatever its parser ran into
-        raise ScanError(
-            f"{path} is a truncated or damaged Zeiss file ({error}): copy it again"
-        ) from error
+        raise damaged(path, "Zeiss", error) from error
 
 
 class _Streams(Frames):

@@ -3,8 +3,8 @@
 import contextlib
 import itertools
 import math
+import operator
 from collections.abc import Callable, Collection, Iterable, Iterator
-from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -14,24 +14,20 @@ from sr3gpu.backends import backend_for
 from sr3gpu.backends.devices import to_device
 from sr3gpu.tomo.checking.fit import row_of_a_cone
 from sr3gpu.tomo.choosing.trial_data import TrialData, trial_slices
-from sr3gpu.tomo.corrections import sampling
-from sr3gpu.tomo.corrections.preprocessing import Preprocessing
-from sr3gpu.tomo.geometry import Domain, Geometry, Grid, PlanarGeometry, Resampling
+from sr3gpu.tomo.geometry import Geometry, PlanarGeometry, Resampling
 from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.io.sinograms import DamagedSinogram, Reader
 from sr3gpu.tomo.pipeline import resources, threads
-from sr3gpu.tomo.pipeline.calibration import Calibration
-from sr3gpu.tomo.pipeline.partitions.base import Facts, Partition, Prepared
+from sr3gpu.tomo.pipeline.decisions import Decisions
+from sr3gpu.tomo.pipeline.partitions.base import Facts, Partition, Prepared, Solve
 from sr3gpu.tomo.pipeline.partitions.cone_decisions import ConeDecisions, upright_beam, volume_beam
 from sr3gpu.tomo.pipeline.partitions.cone_layout import ConeLayout
 from sr3gpu.tomo.pipeline.recipe import Recipe
 from sr3gpu.tomo.pipeline.resources import Memory
 from sr3gpu.tomo.pipeline.schedule import Schedule, Slab
 from sr3gpu.tomo.pipeline.settings import Settings
-from sr3gpu.tomo.projection.data import ProjectionData, binned
+from sr3gpu.tomo.projection import ProjectionData, Projector, binned, moved_sideways
 from sr3gpu.tomo.projection.fbp import require_fbp
-from sr3gpu.tomo.projection.projector import Projector
-from sr3gpu.tomo.projection.resampling import moved_sideways
 
 VISIBLE_BLUR = 0.5  # rows: a ray that crosses fewer stays within its slice
 # A slab's end slices also take up what the coarse volume misses of the slices beyond them.
@@ -56,38 +52,32 @@ class Cone(Partition):
         self.is_circular_orbit = bool(beam.circle())
         if self.blur_rows(settings.slices) > VISIBLE_BLUR or recipe.calibration.vertical_shifts:
             self.checked_after_fbp = set()
-
-    @classmethod
-    def check_header(cls, scan: Scan, settings: Settings, memory: Memory) -> None:
-        domain = Domain.around(
-            Grid((scan.slices, settings.size, settings.size), settings.pixel_size)
-        )
-        as_given = Preprocessing(True), Calibration(scan.geometry().center), domain
-        cone = cls(scan, settings, Recipe(cls.kind, *as_given))
-        if settings.method == "fbp":
-            require_fbp(cone._layout.beam)
-        cone.schedule(memory, lambda message: None)
+        orbit = scan.orbit
+        self.findings = {"Beam": f"{orbit.describe()}, so rays are followed across slices"}
+        row = None if orbit.is_calibrated else settings.unbinned(orbit.midplane_row)
+        self.entries = {"cone": True, "center_row": row, "laminography": scan.contents.laminography}
 
     def aligned_geometry(self) -> Geometry:
         resampling = Resampling(self.row_geometry, self.scan.shape[1], self._center)
         beam = upright_beam(self.scan, self.recipe.calibration)
         return beam.changed(resampling=resampling) if self.calibrated.slope else beam
 
-    def sample(self, memory: Memory) -> TrialData:
-        self.schedule(memory, lambda message: None)  # so that a refusal comes before the trials
+    def sample(self, found: Decisions, memory: Memory) -> TrialData:
+        self.schedule(memory, str)  # so that a refusal comes before the trials
         layout, surveyed = self._layout, self.settings.surveyed(self.scan)
         beam, grid = layout.beam, layout.grid
-        contrasts = sampling.row_contrast(self.scan, beam.rows_for(surveyed, grid))
+        contrasts = found.contrasts(found.frames, beam.rows_for(surveyed, grid))
         thin = trial_slices(beam, grid, contrasts, surveyed)
         rows, slices = beam.reach(thin, layout.domain.slices, grid)
-        slab = Slab(
-            slices, [], rows, layout.coarsening(rows, slices, memory.for_a_cone(), _FOR_TRIALS)
-        )
-        data = self.without_metal(self.load(slab, self.prepared(self.read, rows))[0])
+        factor = layout.coarsening(rows, slices, memory.for_a_cone(), _FOR_TRIALS)
+        data = self.load(Slab(slices, [], rows, factor), self.prepared(self.read, rows))[0]
+        data = self.recipe.preprocessing.without_metal(data)
         return TrialData([data], lambda: data, self.scan.slices, beam.aspect)
 
-    def schedule(self, memory: Memory, say: Callable[[str], None]) -> Schedule:
+    def schedule(self, memory: Memory, say: Callable[[str], Any]) -> Schedule:
         layout, prior, budget = self._layout, self.recipe.prior, memory.for_a_cone()
+        if self.settings.method == "fbp":
+            require_fbp(layout.beam)
         halo = max(prior.halo(self.recipe.solver.strength) if prior else 0, _LEAST_HALO)
         found = layout.schedule(halo * (self.settings.method != "fbp"), budget)
         if extra := len(set(found.solved) - set(range(self.scan.slices))):
@@ -117,48 +107,36 @@ class Cone(Partition):
         (beam, grid), rows = self._layout.part(slab), iter(rows)
         backend = backend_for(to_device(np.zeros(1, np.float32), self.device))
         data, weights, facts = backend.zeros(beam.data_shape(grid.shape)), None, Facts()
-        factors = min(slab.coarsening, len(slab.rows)), slab.coarsening
+        height = min(slab.coarsening, len(slab.rows))
         for first in range(0, len(slab.rows), _GROUP):
             group = list(itertools.islice(rows, _GROUP))
-            values, known = backend.zeros(
-                (2, len(beam.angles), len(group), self.calibrated.detectors)
-            )
-            for each in group:
-                reason = "its values are far larger than its neighbours'"
-                if isinstance(each, DamagedSinogram):
-                    reason = str(each.error) or type(each.error).__name__
-                facts[each.row] = {"error": reason}
+            values, known = backend.zeros((2, len(data), len(group), self.geometry.detectors))
+            facts |= {each.row: {"error": _reason(each)} for each in group}
             for each in self.usable(group):
-                own = backend.xp.ones_like(each.values) if each.weights is None else each.weights
-                by, place = (
-                    self._center - self.calibrated.at_slice(each.row).center,
-                    each.row - group[0].row,
-                )
-                values[:, place], known[:, place] = moved_sideways(each.values, own, by)
-                facts[each.row] = each.facts
-            values, known = binned(values, None if (known == 1).all() else known, factors)
-            data[part := np.s_[:, first // factors[0] : first // factors[0] + values.shape[1]]] = (
-                values
-            )
+                own = backend.xp.ones_like(each.sinogram) if each.weights is None else each.weights
+                by = self._center - self.recipe.calibration.center_at(each.row)
+                place, facts[each.row] = each.row - group[0].row, each.facts
+                values[:, place], known[:, place] = moved_sideways(each.sinogram, own, by)
+            known = None if (known == 1).all() else known
+            values, known = binned(values, known, (height, slab.coarsening))
+            part = np.s_[:, first // height : first // height + values.shape[1]]
+            data[part] = values
             if known is not None:
                 weights = backend.xp.ones_like(data) if weights is None else weights
                 weights[part] = known
         if weights is not None and not weights.any():
-            raise ValueError(
-                f"rows {slab.rows.start}:{slab.rows.stop} hold only NaN, zero or dark values"
-            )
+            first, end = slab.rows.start, slab.rows.stop
+            raise ValueError(f"rows {first}:{end} hold only NaN, zero or dark values")
         return ProjectionData(Projector(beam, *grid), data, weights), facts
 
     def run(
-        self, solve: Callable[..., Iterable[Any]], read: Reader, slabs: list[Slab], at_once: int
+        self, solve: Solve, read: Reader, slabs: list[Slab], memory: Memory | None
     ) -> Iterator[Any]:
         """One slab at a time, with nothing read ahead, since each may fill the memory."""
         helpers = threads.helper_count(self.device, beside_a_solve=False)
         for slab in slabs:
             with contextlib.closing(self.prepared(read, slab.rows)) as rows:
-                yield from threads.mapped(
-                    methodcaller("checked"), solve(slab, rows), helpers, self.device
-                )
+                yield from threads.mapped(operator.call, solve(slab, rows), helpers, self.device)
 
     def project_outside(self, slab: Slab, schedule: Schedule, coarse: np.ndarray) -> Array:
         """The coarse volume's slices are interpolated to the slab's own thickness, so that the two
@@ -171,13 +149,12 @@ class Cone(Partition):
             if index not in slab.slices:
                 below, above = coarse[math.floor(place)], coarse[math.ceil(place)]
                 image[:] = below + np.float32(place % 1) * (above - below)
-        beam = layout.part(slab._replace(slices=seen))[0].changed(
-            aspect=layout.beam.aspect / factor
-        )
+        beam = layout.part(slab._replace(slices=seen))[0]
+        beam = beam.changed(aspect=beam.aspect / factor)
         A = Projector(beam, volume.shape, factor * self.settings.pixel_size)
         return A @ to_device(volume, self.device)
 
-    def _predicted(self, data: ProjectionData, predicted: Array, place: int) -> Array:
+    def predicted_row(self, data: ProjectionData, predicted: Array, place: int) -> Array:
         return row_of_a_cone(data.sinogram, predicted, place)
 
     def slice_geometry(self, index: int) -> PlanarGeometry:
@@ -190,14 +167,13 @@ class Cone(Partition):
     def blur_rows(self, rows: range) -> float:
         return fan_blur_rows(self.scan, rows)
 
-    def findings(self) -> Iterator[tuple[str, str]]:
-        yield "Beam", f"{self.scan.orbit.describe()}, so rays are followed across slices"
-
-    def describe(self) -> dict[str, Any]:
-        orbit = self.scan.orbit
-        row = None if orbit.is_calibrated else self.settings.unbinned(orbit.midplane_row)
-        return {"cone": True, "center_row": row, "laminography": orbit.contents.laminography}
-
     def describe_memory(self) -> str:
         whole = self._layout.bytes_for(range(self.scan.shape[1]), self.settings.slices, "cpu")
         return f"about {resources.describe(whole, 'cpu')} as one cone, and less in slabs"
+
+
+def _reason(row: Prepared) -> str:
+    """Why it cannot be used, if it cannot."""
+    if isinstance(row, DamagedSinogram):
+        return str(row.error) or type(row.error).__name__
+    return "its values are far larger than its neighbours'"

@@ -6,8 +6,8 @@ from sr3gpu.tomo import representative
 from sr3gpu.tomo.alignment import Aligned, Sought
 from sr3gpu.tomo.alignment.height import occupied_slices, views_to_probe
 from sr3gpu.tomo.alignment.laminography import aligned_laminography
+from sr3gpu.tomo.corrections import SampleRows
 from sr3gpu.tomo.corrections.air import without_air
-from sr3gpu.tomo.corrections.base import SampleRows
 from sr3gpu.tomo.corrections.sampling import Sampler, bad_frames_of
 from sr3gpu.tomo.geometry import Grid, PlanarGeometry, VectorGeometry
 from sr3gpu.tomo.io import Scan
@@ -57,7 +57,8 @@ class ConeDecisions(Decisions):
         """They are found from each row's mass, which in a cone changes as it turns."""
 
     def midplane(self, sampler: Sampler, typical: SampleRows) -> tuple[SampleRows, float]:
-        middle = representative.nearest(sampler.contrasts(self.rows), self.scan.orbit.midplane_row)
+        contrasts = self.contrasts(self.frames, self.rows)
+        middle = representative.nearest(contrasts, self.scan.orbit.midplane_row)
         found = sampler.typical(representative.around(middle, self.rows))
         return found, self.scan.orbit.cone_blur_rows(range(found.slices[0], found.slices[0] + 1))
 

@@ -43,10 +43,8 @@ class ConeLayout:
     def slabs(self, schedule: Schedule, wanted: Collection[int]) -> list[Slab]:
         is_whole = schedule.height == len(schedule.solved)
         covered = schedule.solved if is_whole else self._with_halo(schedule.halo, schedule.solved)
-        return [
-            slab._replace(rows=overlap(self.beam.rows_for(slab.slices, self.grid), schedule.rows))
-            for slab in schedule.slabs(covered, wanted)
-        ]
+        slabs, seeing = schedule.slabs(covered, wanted), self.beam.rows_for
+        return [s._replace(rows=overlap(seeing(s.slices, self.grid), schedule.rows)) for s in slabs]
 
     def _with_halo(self, halo: int, within: range) -> range:
         return overlap(range(self.wanted.start - halo, self.wanted.stop + halo), within)
@@ -81,9 +79,8 @@ class ConeLayout:
 
     def schedule(self, halo: int, budget: dict[str, int]) -> Schedule:
         is_fbp, covered = self.method == "fbp", self._with_halo(halo, self.domain.slices)
-        rows, solved = self.beam.reach(
-            covered, covered if is_fbp else self.domain.slices, self.grid
-        )
+        occupied = covered if is_fbp else self.domain.slices
+        rows, solved = self.beam.reach(covered, occupied, self.grid)
         found = Schedule(solved, rows, len(solved), halo)
 
         def needed(height: int) -> dict[str, int]:

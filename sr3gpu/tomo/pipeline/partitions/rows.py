@@ -10,16 +10,17 @@ from array_api_compat import array_namespace
 
 from sr3gpu.tomo import representative
 from sr3gpu.tomo.choosing.trial_data import TrialData, slab_shortage
-from sr3gpu.tomo.corrections import sampling
-from sr3gpu.tomo.corrections.preprocessing import Preprocessing
 from sr3gpu.tomo.geometry import Geometry, Resampling
+from sr3gpu.tomo.io import Scan
 from sr3gpu.tomo.io.sinograms import DamagedSinogram, Reader
 from sr3gpu.tomo.pipeline import resources, threads
-from sr3gpu.tomo.pipeline.partitions.base import Facts, Partition, Prepared
+from sr3gpu.tomo.pipeline.decisions import Decisions
+from sr3gpu.tomo.pipeline.partitions.base import Facts, Partition, Prepared, Solve
+from sr3gpu.tomo.pipeline.recipe import Recipe
 from sr3gpu.tomo.pipeline.resources import Memory
 from sr3gpu.tomo.pipeline.schedule import Schedule, Slab, height_for
-from sr3gpu.tomo.projection.data import ProjectionData
-from sr3gpu.tomo.projection.projector import Projector
+from sr3gpu.tomo.pipeline.settings import Settings
+from sr3gpu.tomo.projection import ProjectionData, Projector
 
 _SLABS_IN_A_TASK = 4  # at most, as their slices come back together
 
@@ -27,40 +28,35 @@ _SLABS_IN_A_TASK = 4  # at most, as their slices come back together
 class Rows(Partition):
     kind = "rows"
 
+    def __init__(self, scan: Scan, settings: Settings, recipe: Recipe, device: str = "cpu") -> None:
+        super().__init__(scan, settings, recipe, device)
+        self.findings, self.warning = {}, scan.orbit.warning_for_fans(settings.slices)
+        self.entries = {"cone": False, "center_row": None, "laminography": 0.0}
+        self._size = recipe.domain.padded_size
+
     def aligned_geometry(self) -> Geometry:
-        found, rows = self.calibrated, self.scan.shape[1]
+        found, resampling = self.calibrated, Resampling(self.calibrated, self.scan.shape[1], None)
         is_aligned = not found.slope and found.vertical_shifts is None
-        return found.rectified().changed(
-            resampling=None if is_aligned else Resampling(found, rows, None)
-        )
+        return found if is_aligned else found.rectified().changed(resampling=resampling)
 
-    def sample(self, memory: Memory) -> TrialData:
-        scan, settings, rows = self.scan, self.settings, self.settings.surveyed(self.scan)
-        contrasts = sampling.row_contrast(scan, rows)
-        sampler = sampling.Sampler(
-            scan, self.row_geometry, Preprocessing(False), lambda _: contrasts
-        )
-        indices = [stored.row for stored in sampler.stored(rows)]
-
+    def sample(self, found: Decisions, memory: Memory) -> TrialData:
         def loaded(slices: range) -> ProjectionData:
-            prepared = map(self.correct, self.read(list(slices)))
-            return self.without_metal(self.load(Slab(slices, [], slices), prepared)[0])
+            data = self.load(Slab(slices, [], slices), map(self.correct, self.read([*slices])))[0]
+            return self.recipe.preprocessing.without_metal(data)
 
-        return TrialData(
-            [loaded(range(index, index + 1)) for index in indices],
-            lambda: loaded(representative.around(indices[0], rows)),
-            # One row alone cannot show whether its neighbours help.
-            1 if len(rows) == 1 and settings.across_slices == "auto" else scan.slices,
-            scan.row_pitch / settings.pixel_size,
-            self._capacity(memory),
-        )
+        indices, settings = found.look[1].slices, self.settings
+        typical = [loaded(range(index, index + 1)) for index in indices]
+        neighbours = partial(loaded, representative.around(indices[0], found.rows))
+        # One row alone cannot show whether its neighbours help.
+        count = 1 if len(found.rows) == 1 and settings.across_slices == "auto" else self.scan.slices
+        z_spacing = self.scan.row_pitch / settings.pixel_size
+        return TrialData(typical, neighbours, count, z_spacing, self._capacity(memory))
 
     def _capacity(self, memory: Memory) -> int:
         every_slice = self.settings.for_slices(range(self.scan.slices))
-        size = self.recipe.domain.padded_size
-        return resources.slab_capacity(self.scan, every_slice, size, memory.capped())
+        return resources.slab_capacity(self.scan, every_slice, self._size, memory.capped())
 
-    def schedule(self, memory: Memory, say: Callable[[str], None]) -> Schedule:
+    def schedule(self, memory: Memory, say: Callable[[str], Any]) -> Schedule:
         """The slabs are those of the whole volume, so that a slice alone comes out the same."""
         prior, everything = self.recipe.prior, range(self.scan.slices)
         if prior is None or not (halo := prior.halo(self.recipe.solver.strength)):
@@ -79,18 +75,19 @@ class Rows(Partition):
     def load(self, slab: Slab, rows: Iterable[Prepared]) -> tuple[ProjectionData, Facts]:
         if not (usable := self.usable(rows := list(rows))):
             raise next(each.error for each in rows if isinstance(each, DamagedSinogram))
-        size, facts = self.recipe.domain.padded_size, {each.row: each.facts for each in usable}
+        size, facts = self._size, {each.row: each.facts for each in usable}
         beam = self.slice_geometry(slab.slices.start)
         beam = beam.changed(use_fourier_projector=self.recipe.solver.use_fourier_projector)
         shape = (len(rows), size, size) if len(rows) > 1 else size
-        A, xp = Projector(beam, shape, self.settings.pixel_size), array_namespace(usable[0].values)
+        A = Projector(beam, shape, self.settings.pixel_size)
+        xp = array_namespace(usable[0].sinogram)
         if len(rows) == 1:
-            return ProjectionData(A, usable[0].values, usable[0].weights), facts
+            return ProjectionData(A, usable[0].sinogram, usable[0].weights), facts
         is_even = len(usable) == len(rows) and all(each.weights is None for each in usable)
         data = xp.zeros(A.out_shape, dtype=xp.float32)
         weights = None if is_even else xp.zeros_like(data)
         for each in usable:
-            data[:, place := each.row - slab.rows.start] = each.values
+            data[:, place := each.row - slab.rows.start] = each.sinogram
             if weights is not None:
                 weights[:, place] = 1 if each.weights is None else each.weights
         return ProjectionData(A, data, weights), facts
@@ -99,11 +96,14 @@ class Rows(Partition):
         return self.recipe.calibration.center_at(slab.slices.start), len(slab.slices)
 
     def run(
-        self, solve: Callable[..., Iterable[Any]], read: Reader, slabs: list[Slab], at_once: int
+        self, solve: Solve, read: Reader, slabs: list[Slab], memory: Memory | None
     ) -> Iterator[Any]:
-        height = max((len(slab.slices) for slab in slabs), default=1)
-        if len(self.settings.slices) > 1:  # which have a progress bar of their own
+        height, settings, at_once = max(len(slab.slices) for slab in slabs), self.settings, 1
+        if len(settings.slices) > 1:  # which have a progress bar of their own
             solve = partial(solve, progress=False)
+        if height == 1 and memory:  # as a slab's loops are long enough to share among all threads
+            size = resources.slice_bytes(self.scan, settings, self._size, self.device)
+            at_once = min(resources.slices_at_once(size, self.device, memory), len(slabs))
         return threads.overlapped(solve, self._fed(read, slabs), at_once, height, self.device)
 
     def _fed(self, read: Reader, slabs: list[Slab]) -> Generator[Any, None, None]:
@@ -129,25 +129,12 @@ class Rows(Partition):
         groups = itertools.groupby(slabs, lambda slab: slab.slices.start // height)
         return [list(group) for _, group in groups]
 
-    def at_once(self, schedule: Schedule, slabs: int, cap: float | None) -> int:
-        most = 1 if schedule.height > 1 else slabs  # a slab's loops are long enough to share
-        size = self.recipe.domain.padded_size
-        return resources.slices_at_once(self.scan, self.settings, size, self.device, most, cap)
-
     def gpu_bytes(self, schedule: Schedule) -> int:
         """A solve, and the rows that wait for theirs."""
-        settings, size = self.settings.for_slices(schedule.solved), self.recipe.domain.padded_size
+        settings, size = self.settings.for_slices(schedule.solved), self._size
         one = resources.slice_bytes(self.scan, settings, size, "cuda", schedule.height > 1)
         return schedule.height * one + resources.waiting_bytes(self.scan, settings, "cuda")
 
-    def warning(self) -> str | None:
-        return self.scan.orbit.warning_for_fans(self.settings.slices)
-
-    def describe(self) -> dict[str, Any]:
-        return {"cone": False, "center_row": None, "laminography": 0.0}
-
     def describe_memory(self) -> str:
-        size = resources.slice_bytes(
-            self.scan, self.settings, self.recipe.domain.padded_size, "cpu"
-        )
+        size = resources.slice_bytes(self.scan, self.settings, self._size, "cpu")
         return f"up to {size / 2**30:.2f} GiB for each slice in progress"

@@ -66,9 +66,8 @@ def _fill(coarser: Any, finer: Any, depth: int, height: int) -> None:
         end = min(first + height, slices)
         band = finer[depth * first : depth * end, : 2 * rows, : 2 * columns]
         means = band.reshape(-1, depth, rows, 2, columns, 2).mean(axis=(1, 3, 5), dtype=np.float32)
-        coarser[first:end] = (np.rint(means) if band.dtype.kind == "u" else means).astype(
-            band.dtype
-        )
+        means = np.rint(means) if band.dtype.kind == "u" else means
+        coarser[first:end] = means.astype(band.dtype)
 
 
 def _multiscales(scales: list[np.ndarray], has_unit: bool) -> dict[str, Any]:

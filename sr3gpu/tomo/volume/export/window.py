@@ -53,10 +53,8 @@ class Encoding(NamedTuple):
         """The NaN of a failed slice becomes 0 among integers."""
         if not self.window:
             return image.astype(self.voxel, copy=False)
-        levels = np.rint(
-            (np.nan_to_num(image.astype(float), nan=-np.inf).clip(*self.window) - self.window[0])
-            / self.step
-        )
+        inside = np.nan_to_num(image.astype(float), nan=-np.inf).clip(*self.window)
+        levels = np.rint((inside - self.window[0]) / self.step)
         return levels.astype(self.voxel)
 
 

@@ -1,12 +1,14 @@
-"""The usual orbit, which the others amend."""
+"""How a scan's rows make up the geometry of its whole detector."""
 
 import math
 from collections.abc import Collection
+from functools import cached_property
 
 import numpy as np
 
 from sr3gpu.tomo.geometry import MOST_TURNS, ConeBeam, FanBeam, ParallelBeam, VectorGeometry
 from sr3gpu.tomo.geometry.planar import PlanarGeometry
+from sr3gpu.tomo.geometry.vectors import circular_vectors
 from sr3gpu.tomo.io.contents import Contents
 from sr3gpu.tomo.io.frames import ScanError
 
@@ -14,7 +16,7 @@ _MOST_BLUR = 1  # rows, that a cone may be blurred by without a warning
 
 
 class Circle:
-    """A parallel beam, a fan or a cone, about an upright axis.
+    """A parallel beam, a fan or a cone, about an upright axis. Other orbits amend it.
 
     Attributes:
         rows_are_sinograms: Whether those near the midplane nearly are.
@@ -96,3 +98,63 @@ class Circle:
             f"blurs the edge of the field over {2 * blur:.0f} rows: choose `rows` near the middle "
             "of the detector, or drop `cone='off'`"
         )
+
+
+class Laminography(Circle):
+    """A circle about an axis that leans towards the source."""
+
+    rows_are_sinograms = False
+
+    @staticmethod
+    def recognises(contents: Contents) -> bool:
+        return bool(contents.laminography)
+
+    def whole(self, row: PlanarGeometry, views: slice = slice(None)) -> VectorGeometry:
+        along = 0 * row.angles if row.vertical_shifts is None else row.vertical_shifts
+        shape, lean = self.detector, math.radians(self.contents.laminography)
+        rows = self.rows, self.midplane_row + along, self.contents.aspect * row.spacing
+        vectors, is_parallel = circular_vectors(row, *rows, lean), not isinstance(row, FanBeam)
+        return VectorGeometry(vectors, shape, is_parallel).changed(angles=row.angles)
+
+    def describe(self) -> str:
+        return f"meets an axis that leans by {self.contents.laminography:g}°"
+
+    def warning_for_fans(self, rows: range) -> str:
+        return (
+            f"the axis leans by {self.contents.laminography:g}°, but each row is solved as a "
+            "slice, which is wrong: drop `cone='off'`"
+        )
+
+
+class Vectors(Circle):
+    """Any orbit, by the vectors of each view."""
+
+    rows_are_sinograms, is_calibrated = False, True
+
+    @staticmethod
+    def recognises(contents: Contents) -> bool:
+        return contents.vectors is not None
+
+    def row(self, angles: np.ndarray, center: float | None, views: slice) -> PlanarGeometry:
+        if center is not None:
+            raise ValueError("`vectors` say where the axis is: drop `center`")
+        return self.whole(None, views).middle_row()
+
+    def whole(self, row: PlanarGeometry | None, views: slice = slice(None)) -> VectorGeometry:
+        vectors = np.asarray(self.contents.vectors)[views]
+        return VectorGeometry(vectors, self.detector, self.contents.parallel)
+
+    @cached_property
+    def slices(self) -> int:
+        """One for each row, and for each row's height by which the views move along the axis."""
+        return (given := self.whole(None)).full_shape((1, 1), given.row_pitch)[0]
+
+    def middle(self, whole: VectorGeometry) -> float:
+        return (whole.heights().min() + whole.heights().max()) / 2
+
+    def check(self, overruled: Collection[str]) -> None:
+        if names := " and ".join(f"`{name}`" for name in overruled):
+            raise ValueError(f"`vectors` give the whole geometry: drop {names}")
+
+    def describe(self) -> str:
+        return "is a cone that vectors describe"
