@@ -12,9 +12,9 @@ import pytest
 import sr3gpu as sg
 from bench import phantoms
 from bench.workloads import QUICK, distance, full, peak_memory_of, python
-from tests.support.scans import write_data_exchange
+from tests.support.scans import measured, write_data_exchange
 
-ROOT, EARLIER = Path(__file__).parents[1], "35f0b7c"
+ROOT, EARLIER = Path(__file__).parents[1], "5f52802"
 SIZE, VIEWS, ROWS = full((2048, 1500, 4), (32, 30, 2))
 COMMAND = "import runpy; os.chdir(sys.argv.pop(1)); runpy.run_module('sr3gpu', None, '__main__')"
 
@@ -36,22 +36,24 @@ def release(request):
     return request.param, f"import os, sys; sys.path.insert(0, {str(folder)!r})\n"
 
 
-def test_the_tooth(timed, benchmark, release, scans, tmp_path):
+@pytest.fixture(scope="module")
+def volumes(tmp_path_factory):
+    """A folder in which each release leaves its volume for the next to compare with."""
+    return tmp_path_factory.mktemp("volumes")
+
+
+@pytest.mark.parametrize("method", ["fbp", "sr3"])
+@pytest.mark.parametrize("name", ["tooth", "htc", "neutron", "pin"])
+def test_a_measured_scan(timed, benchmark, name, method, release, scans, volumes):
     if QUICK:
         pytest.skip("a measured scan cannot be made small")
-    (who, prelude), scan = release, scans / "tooth_dx.h5"
-
-    def recon(*flags):
-        python(prelude + COMMAND, tmp_path, "recon", scan, "-o", "o.npy", "--overwrite", *flags)
-
-    timed(recon, "`sr3gpu recon` on the tooth, as a whole process", who=who, rounds=7)
-    recon("--every", 6)
-    tooth, center = sg.tomo.load(scan), json.loads((tmp_path / "o.json").read_text())["center"]
-    unseen = np.arange(len(tooth.angles)) % 6 > 0
-    A = sg.tomo.Projector(sg.tomo.ParallelBeam(tooth.angles[unseen], tooth.shape[2], center))
-    measured = tooth.read()[0][unseen]
-    error = distance(A @ np.load(tmp_path / "o.npy"), measured)
-    benchmark.extra_info["note"] = f"unseen-view error {error:.5f}, from every sixth view"
+    (who, prelude), stem = release, f"{name}_{method}"
+    words = "recon", *measured(scans, name), "--method", method, "--overwrite"
+    study = f"`sr3gpu recon --method {method}` on the {name} scan, as a whole process"
+    command = prelude + COMMAND, volumes, *words, "-o", f"{stem}_{who}.npy"
+    timed(lambda: python(*command), study, who=who, rounds=3)
+    if len(both := [np.load(path) for path in volumes.glob(f"{stem}_*.npy")]) == 2:
+        benchmark.extra_info["note"] = f"the two volumes are {distance(*both):.1e} apart"
 
 
 @pytest.mark.skipif(QUICK, reason="compiling takes as long however small the problem")
@@ -91,17 +93,16 @@ def test_a_slice(timed, benchmark, foam, how, release, tmp_path):
     benchmark.extra_info["note"] = f"{peak:.2f} GiB at the peak{away}"
 
 
-def test_the_hosts_work(timed, benchmark, release, tmp_path):
+def test_the_hosts_work(timed, benchmark, tmp_path):
     if missing := python("from tests.support.mock_gpu import *; print(install() or '', end='')"):
         pytest.skip(f"the mock driver needs {missing}")
-    who, prelude = release
     scans = [counts_of(tmp_path / "small.h5", 1, 128, 96)]
     scans += [counts_of(tmp_path / f"{rows}.h5", rows) for rows in (1, ROWS)]
-    code = prelude + "from bench import host_work; host_work.main(*sys.argv[1:])"
+    code = "from bench import host_work; host_work.main(*sys.argv[1:])"
     found = timed(
         lambda: json.loads(python(code, tmp_path / "o.npy", 0.7, *scans, OMP_NUM_THREADS="1")),
         f"The host's core-seconds for a row of {SIZE} columns × {VIEWS} views, on the mock driver",
-        who=who,
+        who="sr3gpu",
         rounds=1,
         warm=False,
     )
