@@ -31,12 +31,13 @@ def row_contrast(scan: Scan, rows: range) -> dict[int, float]:
 
 def _row_contrast(scan: Scan, rows: range, views: slice) -> list[float]:
     try:
-        values, _ = scan.read(slice(rows.start, rows.stop, rows.step), views)
+        exposure = scan.exposure(slice(rows.start, rows.stop, rows.step), views)
     except ValueError:  # a damaged row is reported when its turn comes
         if len(rows) == 1:
             return [0.0]
         return [_row_contrast(scan, range(row, row + 1), views)[0] for row in rows]
-    return representative.row_contrast(values)
+    values = np.stack([exposure.sinogram(row)[0] for row in range(len(rows))], axis=1)
+    return list(representative.row_contrast(values) * exposure.lit_rows())
 
 
 def bad_frames_of(scan: Scan, views: slice) -> tuple[int, ...] | None:

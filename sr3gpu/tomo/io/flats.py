@@ -14,6 +14,7 @@ _OUTLYING = 6  # deviations from the median of a pixel's frames; noise gets ther
 _DRIFT = 2  # times what noise makes groups of flats differ by, below which their mean is better
 _ONE_STEP = 1.2  # times the next largest change between frames, as a stray frame makes two alike
 _MEDIANS_NOISE = 1.25  # over a mean's
+_UNLIT = 0.02  # of the brightest row of a flat, which no beam's own profile falls to
 _FEWEST_IN_A_GROUP = 2  # that can be told from a stray frame, where no times are known
 
 
@@ -97,6 +98,11 @@ class Exposure:
         on_host = self.dark, self.flats, self.places
         tables = (t if t is None else to_device(t.astype(np.float32), device) for t in on_host)
         return Exposure(to_device(stored, device), *tables)
+
+    def lit_rows(self) -> np.ndarray:
+        """Behind a slit a row holds only noise, which would pass for the object."""
+        beam = 1 + 0 * self.dark if self.flats is None else self.flats[0] - self.dark
+        return (levels := np.median(np.nan_to_num(beam), axis=1)) >= _UNLIT * levels.max()
 
     def transmissions(self) -> Array:
         """With NaN where a pixel saw no light."""

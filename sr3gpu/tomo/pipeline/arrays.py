@@ -109,7 +109,7 @@ def check_fit(
     _checks.finite(image := _checks.real_array(image, "image"), "image")
     stack, weights, geometry = resampled(*_checked(sinogram, geometry, weights), geometry)
     A = Projector(geometry, tuple(image.shape), pixel_size)
-    checked_data(sinogram, geometry, A.in_shape)
+    _checks.shaped(_checks.real_array(sinogram, "sinogram"), "sinogram", A.out_shape, "it needs")
     known = {name: getattr(geometry, name, 0.0) for name in ("slope", "pivot")} | _UNCORRECTED
     known |= {"center": geometry.middle_row().center, "is_reversed": False, "is_rolled": False}
     off = dict.fromkeys(["outliers", "air"], "off")

@@ -79,14 +79,16 @@ class Decisions:
     @decision
     def domain(self) -> Domain:
         settings, stack = self.settings, self.look[1].stack
-        beam, size, margin = self._middle_slice(self.calibration), settings.size, 0
-        if settings.size_may_grow:
+        beam, margin = self._middle_slice(self.calibration), 0
+        size = self.known.get("size", settings.size)
+        if settings.size_may_grow and "size" not in self.known:
             # The default size is in detector columns, whatever the pixels' size.
             unit = max(settings.pixel_size, beam.pitch)
             size = extent.side_for(extent.field_radius(stack, beam), size, unit)
         if settings.pad != "off" and settings.method != "fbp":
             radius = extent.object_radius(stack, beam, truncated=settings.pad == "on")
-            margin = (extent.side_for(radius, size, settings.pixel_size) - size) // 2
+            least = self.known.get("padded_size", size)
+            margin = (extent.side_for(radius, least, settings.pixel_size) - size) // 2
         saved = Grid((self.scan.slices, size, size), settings.pixel_size)
         return Domain.around(saved, margin, self.occupied(Domain.around(saved, margin).solved))
 

@@ -56,6 +56,7 @@ class Recipe:
         measured = "phase", "air", "blank_views", "bad_views", "reference_rms"
         return {
             **{name: getattr(self, name) for name in ("partition", "domain", "is_truncated")},
+            **{name: getattr(self.domain, name) for name in ("size", "padded_size")},
             **{name: getattr(steps, name) for name in measured},
             **{kind.kind: steps.get(kind) for kind in CORRECTIONS},
             **vars(self.calibration),

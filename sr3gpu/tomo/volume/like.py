@@ -1,11 +1,12 @@
 """An earlier run's report, applied to the same scan or to another.
 
 Its settings become defaults, and its recipe becomes decisions that are known. Those that a keyword
-overrules are made again, and so are those that describe one scan's own views.
+overrules are made again, and so are those that describe one scan's own views and object.
 """
 
 import functools
 import hashlib
+import inspect
 import json
 import math
 import os
@@ -17,13 +18,13 @@ import numpy as np
 
 from sr3gpu import _checks
 from sr3gpu._records import from_json, to_json
-from sr3gpu.tomo.geometry import Domain, Grid
 from sr3gpu.tomo.io import Scan
-from sr3gpu.tomo.pipeline.partitions import PARTITIONS
+from sr3gpu.tomo.pipeline.partitions import PARTITIONS, partition_for
 from sr3gpu.tomo.pipeline.recipe import Known
 from sr3gpu.tomo.pipeline.settings import Settings
 from sr3gpu.tomo.priors import options_for
 from sr3gpu.tomo.volume import like_reading
+from sr3gpu.tomo.volume.like_reading import LENGTHS
 from sr3gpu.tomo.volume.migration import decisions_in
 from sr3gpu.tomo.volume.store import FORMAT_VERSION
 
@@ -32,6 +33,7 @@ _SAME_PITCH = 0.01  # the relative difference up to which λ and the image's siz
 _SEARCHES = "auto", "pareto", "flatten"  # the values that ask for one
 
 _CENTER, _SHIFTS = {"center", "pivot"}, {"shifts", "vertical_shifts"}
+_EXTENT, _DOMAIN = {"domain", "is_truncated"}, {"domain", "size", "padded_size"}
 _TILT, _OF_THE_VIEWS = {"slope", "is_rolled"}, {"air", "blank_views", "bad_views", "reference_rms"}
 _SOLVE = {"prior", "nonnegative", "kappa", "use_fourier_projector", "strength"}
 _OVERRULES = {
@@ -40,12 +42,12 @@ _OVERRULES = {
     "direction": {"is_reversed"},
     "shifts": _SHIFTS,
     "outliers": _OF_THE_VIEWS,
-    "method": {"domain", "metal", "count_weights"} | _SOLVE,
+    "method": {"domain", "padded_size", "metal", "count_weights"} | _SOLVE,
     "cone": {"partition", "domain"} | _OF_THE_VIEWS | _SOLVE,
-    "bin": {"domain"} | _OF_THE_VIEWS | _SOLVE,
+    "bin": _DOMAIN | _OF_THE_VIEWS | _SOLVE,
     "every": _OF_THE_VIEWS | _SOLVE,
     **dict.fromkeys(["phase", "delta_beta"], {"phase"} | _OF_THE_VIEWS),
-    **dict.fromkeys(["size", "pixel_size", "pad"], {"domain"} | _SOLVE),
+    **dict.fromkeys(["size", "pixel_size", "pad"], _DOMAIN | _SOLVE),
     **dict.fromkeys(["lam", "nonnegative", *options_for(None)], _SOLVE),
 }
 """The decisions that a keyword overrules. Any other overrules that of its own name."""
@@ -70,6 +72,12 @@ def following_like(function: _Function) -> _Function:
     def call(scan: Any, output: Any, **given: Any) -> Any:
         if (like := given.pop("like", None)) is None:
             return function(scan, output, **given)
+        if (
+            unknown := given.keys()
+            - like_reading.KEYWORDS
+            - inspect.signature(function).parameters.keys()
+        ):
+            raise TypeError(f"{function.__name__}() has no keyword {min(unknown)!r}")
         given = {name: value for name, value in given.items() if value is not None}
         scan, options, like = _Earlier(like).applied(scan, given)
         return function(scan, output, **options, like=like)
@@ -84,6 +92,7 @@ class _Source(NamedTuple):
     pitch: float | None = None
     source_origin: float | None = None
     reading: dict[str, Any] | None = None
+    angles: dict[str, Any] | None = None
 
 
 class _Earlier:
@@ -103,6 +112,8 @@ class _Earlier:
             self._source = from_json(_Source, source, "provenance")
             self._known = decisions_in(self._report, self._settings)
             _checks.choice(self._known["partition"], "its partition", tuple(PARTITIONS))
+            radians = (self._source.angles or {}).get("radians", [])
+            self._sense = _sense(from_json(list[float], radians, "its angles"))
             self._lam = from_json(float | None, report["lam"], "lam")
             self._center = from_json(float, report["center"], "center")
         except (ValueError, TypeError, KeyError, AttributeError) as error:
@@ -119,21 +130,20 @@ class _Earlier:
             notes += [f"It also gives {', '.join(f'`{name}`' for name in taken)}."] * bool(taken)
         options, given = self._options(whole), self._edits() | given
         changed = {name for name, value in given.items() if not _is_same(value, options.get(name))}
-        stretch = (pitch := whole.geometry().pitch) / (self._source.pitch or pitch)
-        has_lengths = bool(like_reading.LENGTHS & reading.keys())
-        self._check_fits(whole, changed, 1 if has_lengths else stretch)
-
+        scan, has_lengths = whole.binned(self._settings.bin), bool(LENGTHS & reading.keys())
+        is_same = self._report.get("input") == scan.fingerprint()
+        stretch = 1 if is_same else self._stretch(scan, has_lengths)
         stale = {each for name in changed for each in _OVERRULES.get(name, {name})}
-        if has_lengths and (stretch != 1 or "row_spacing" in reading):
+        if not is_same:
+            self._check_fits(whole, changed, 1 if has_lengths else stretch)
+            stale |= self._of_its_scan(whole, notes)
+        if has_lengths and not is_same and (stretch != 1 or "row_spacing" in reading):
             stale |= {"metal"} | _SOLVE
-        scan, found_shifts = whole.binned(self._settings.bin), self._settings.shifts == "auto"
-        if self._report.get("input") != scan.fingerprint():
-            stale |= _OF_THE_VIEWS
-            if found_shifts and (whole.shifts is not None or _shifts_in(self._known) is not None):
-                stale |= _SHIFTS
-                notes.append("Its shifts were those of another scan, so this one's own are used.")
-        if stale >= _SHIFTS and self._known["shifts"] and found_shifts and whole.shifts is None:
+        were_found = self._known["shifts"] and self._settings.shifts == "auto"
+        if stale >= _SHIFTS and were_found and whole.shifts is None:
             stale |= _CENTER | _TILT  # which were found with them
+        if "survey_rows" in given and stale <= {"survey_rows"} | _OF_THE_VIEWS | _EXTENT:
+            notes.append("`survey_rows` bears only on what is found afresh, as by `center='auto'`.")
         zoom = self._settings.bin / _checks.integer(given.get("bin", self._settings.bin), "bin", 1)
         known = _zoomed({name: self._known[name] for name in self._known.keys() - stale}, zoom)
         known["center_source"] = "from an earlier run" if "center" in known else "given"
@@ -141,14 +151,27 @@ class _Earlier:
         pixel_size, pitch = self._settings.pixel_size * stretch / zoom, scan.geometry().pitch / zoom
         options["pixel_size"] = None if math.isclose(pixel_size, pitch) else pixel_size
         options["size"] = options["size"] and max(round(options["size"] * zoom), 1)
-        if domain := known.get("domain"):
-            saved = Grid((scan.slices, domain.size, domain.size), options["pixel_size"] or pitch)
-            slices = domain.slices if domain.beyond else None
-            known["domain"] = Domain.around(saved, domain.corner[-1], slices)
-        options |= {} if "air" in known or self._report.get("air_corrected") else {"air": "off"}
         options |= {} if "prior" in known else self._prior_options(given, stretch)
         options |= {"phase": "auto"} if "delta_beta" in given else {}
         return whole, options | given, Like(self._path, known, notes)
+
+    def _stretch(self, scan: Scan, has_lengths: bool) -> float:
+        """The size of that binned scan's pixels over the earlier one's, as far as a report says."""
+        if self._source.pitch:
+            return scan.geometry().pitch / (self._source.pitch * self._settings.bin)
+        if row_pitch := self._report.get("row_pitch"):
+            return scan.row_pitch / row_pitch
+        return 1 if has_lengths else scan.geometry().pitch / self._settings.pixel_size
+
+    def _of_its_scan(self, other: Scan, notes: list[str]) -> set[str]:
+        """The decisions that do not carry over to another."""
+        found, has_shifts = _OF_THE_VIEWS | _EXTENT, _shifts_in(self._known) is not None
+        if self._settings.shifts == "auto" and (has_shifts or other.shifts is not None):
+            found |= _SHIFTS
+            notes.append("Its shifts were those of another scan, so this one's own are used.")
+        if not self._provenance:
+            notes.append("It does not say how its scan was read: give any such flags again.")
+        return found | ({"is_reversed"} if self._sense * _sense(other.angles) < 0 else set())
 
     def _options(self, whole: Scan) -> dict[str, Any]:
         """Its settings as keywords, but for which rows it made."""
@@ -206,7 +229,10 @@ class _Earlier:
         if self._source.shape and beams[0] != beams[1]:
             refuse("it is for {}, and this is {}".format(*beams))
         if abs(stretch - 1) > _SAME_PITCH:
-            refuse(f"this scan's pixels are {stretch:.3g} times as large, which needs another λ")
+            refuse(f"this scan's pixels are {stretch:.3g} times as large", "give its `spacing`")
+        kind = partition_for(whole.binned(settings.bin), settings, {}).kind
+        if kind != known["partition"] and "cone" not in changed:
+            refuse("the rays of only one of the two cross slices", "add `cone='auto'`")
         count = views if (shifts := _shifts_in(known)) is None else len(shifts)
         if count != views and "shifts" not in changed and whole.shifts is None:
             refuse(f"it has shifts for {count} views, and this has {views}", "add `shifts='auto'`")
@@ -229,6 +255,11 @@ def _shifts_in(known: Known) -> np.ndarray | None:
     across, along = known["shifts"], known["vertical_shifts"]
     zeros = [0.0] * len(across or along or ())
     return np.transpose([across or zeros, along or zeros]) if zeros else None
+
+
+def _sense(angles: Any) -> float:
+    """In which they mostly run, or 0."""
+    return float(np.sign(np.sign(np.diff(angles)).sum()))
 
 
 def _is_same(given: Any, earlier: Any) -> bool:

@@ -65,11 +65,13 @@ def recipe_and_schedule(job: dict[str, Any], scan: Scan) -> tuple[Recipe, Schedu
     solver = Solver(plan["nonnegative"], plan["kappa"], get("is_approximate", False), strength)
     curve = {name: tuple(values) for name, values in plan["curve"].items()}
     trials = Trials(get("slice_lam") or plan["lam"], **curve, step_lengths=get("support", {}))
+    size = get("size", settings.size)
+    saved = Grid((scan.slices, size, size), settings.pixel_size)
     occupied = range(min(solved.start, 0), max(solved.stop, scan.slices))
     parts = (
         _preprocessing(plan, settings),
         calibration,
-        _domain(plan, settings, scan.slices, occupied),
+        Domain.around(saved, (plan["grid"] - size) // 2, occupied),
     )
     kind = "cone" if get("is_cone") else "rows"
     return Recipe(kind, *parts, get("is_cut_off", False), prior, solver, trials), schedule
@@ -99,12 +101,6 @@ def _preprocessing(plan: dict[str, Any], settings: Settings) -> Preprocessing:
     )
 
 
-def _domain(held: dict[str, Any], settings: Settings, count: int, slices: range | None) -> Domain:
-    size = held.get("size", settings.size)
-    saved = Grid((count, size, size), settings.pixel_size)
-    return Domain.around(saved, (held["grid"] - size) // 2, slices)
-
-
 def decisions_in(report: dict[str, Any], settings: Settings) -> Known:
     """All those of a report with a recipe, and of an earlier one what it holds."""
     if "recipe" in report:
@@ -118,11 +114,15 @@ def decisions_in(report: dict[str, Any], settings: Settings) -> Known:
     }
     for name in ("shifts", "vertical_shifts"):
         calibration[name] = get(name) and [shift / factor for shift in report[name]]
-    known = vars(from_json(Calibration, calibration, "the report")) | {"partition": "cone"}
+    known = vars(from_json(Calibration, calibration, "the report"))
+    known = known | {
+        "partition": "cone" if get("cone") else "rows",
+        "padded_size": int(report["grid"]),
+    }
     if known["slope"]:
         del known["is_rolled"]
-    if not get("cone"):  # as a cone's report does not say which slices the object occupies
-        known |= {"partition": "rows", "domain": _domain(report, settings, 1, None)}
+    known["size"] = int(get("size", settings.size))
+    known |= {} if report["air_corrected"] else {"air": None}
     if "hardening" in report:
         known["phase"] = (report["phase"] or 0.0) / factor
         known["metal"] = report["metal"] and Metal(float(report["metal"]))

@@ -329,3 +329,47 @@ def test_a_slice_of_the_pin_and_the_disc_again(run, scans):
     run("recon", *measured(scans, "htc"), "--every", 20, "-o", "first.npy")
     run("recon", *measured(scans, "htc"), "--like", "first.json", "-o", "again.npy")
     assert relative_error(np.load("again.npy"), np.load("first.npy")) < 1e-5
+
+
+def test_another_scan_has_its_own_air_and_extent():
+    first = recon(counts(integrals()), lam=0.05, rows=10)
+    wide = np.stack([Specimen(40).integrals(ANGLES, COLUMNS, CENTER)] * ROWS, axis=1)
+    for other, key in [(flickering(1), "air_corrected"), (counts(wide), "cut_off")]:
+        own = recon(other, lam=0.05, rows=10, center=first.center)
+        found = recon(other, like=first.report, rows=10)
+        assert (first.report[key], found.report[key], found.grid) == (False, True, own.grid)
+        assert relative_error(found.volume, own.volume) < 0.02
+
+
+@pytest.mark.slow
+def test_another_cone_has_its_own_height_and_direction():
+    beam = circle(48, 60, 12)
+    short, tall = (0.03 * Phantom.random(18, h, 14).integrals(beam) for h in (14, 48))
+    setup = {"source_origin": beam.source_origin, "source_detector": beam.source_detector}
+    setup |= {"spacing": 2, "flats": None, "lam": 0.01}
+    first = recon(short, angles=-beam.angles, **setup)
+    own = recon(tall, angles=beam.angles, center=first.center, **setup)
+    found = recon(tall, like=first.report, angles=beam.angles, flats=None)
+    assert (first.reversed, found.reversed, found.solved_slices) == (True, False, own.solved_slices)
+    assert relative_error(found.volume, own.volume) < 0.02
+    with pytest.raises(ValueError, match="only one of the two"):
+        recon(tall, like=first.report, flats=None, source_origin=1e5, source_detector=2e5)
+
+
+def test_an_earlier_format_is_refused_without_the_spacing_that_it_had():
+    copy_scan(is_cone=False)
+    report = json.loads((FIXTURES / "reports/v5.json").read_text()) | {
+        "row_pitch": 1.3,
+        "input": "",
+    }
+    with pytest.raises(ValueError, match=r"0\.769 times as large"):
+        recon("scan.h5", like=report, flats=None)
+    with pytest.raises(TypeError, match="no keyword 'lamda'"):
+        recon("scan.h5", like=report, lamda=1)
+
+
+def test_rows_behind_slits_do_not_mislead_the_survey():
+    beam = np.where((np.arange(ROWS) - 2) % ROWS < ROWS - 4, BEAM, 4)[:, None]
+    flats = counts(np.zeros((2, ROWS, COLUMNS)), beam, seed=1)
+    found = recon(counts(integrals(), beam), flats=flats, rows=10, **FBP)
+    assert (found.center, found.tilt) == (pytest.approx(CENTER, abs=0.15), 0)

@@ -88,6 +88,11 @@ def test_vectors_are_kept(kind):
     np.testing.assert_array_equal(tomo.align(stack, beam, weights).vectors, beam.vectors)
 
 
+def test_an_image_does_not_go_with_a_stack():
+    with pytest.raises(ValueError, match="shape"):
+        tomo.check_fit(np.ones((8, 8)), np.ones((120, 3, 8)), tomo.ParallelBeam(HALF, 8))
+
+
 def test_the_needle(scans):
     scan = tomo.load(scans / "needle_HAADF.mrc", axis="horizontal")
     found, wanted, _ = in_turn(scan, scan.geometry(), method="fbp")
