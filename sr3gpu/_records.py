@@ -46,6 +46,8 @@ def from_json(kind: Any, value: Any, name: str) -> Any:
         return range(*from_json(tuple[int, ...], value, name))
     if kind is float and type(value) in (int, float) and math.isfinite(value):
         return float(value)
+    if kind is int and type(value) is float and value.is_integer():
+        return int(value)
     if kind is Any or (kind in (int, bool, str) and type(value) is kind):
         return value
     if isinstance(value, dict) and (dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")):

@@ -104,7 +104,9 @@ class _Earlier:
         if not (isinstance(report, Mapping) and {"sr3gpu", "settings"} <= report.keys()):
             raise ValueError(f"`like` takes the .json report of a run, which {self._name} is not")
         if (version := report.get("format_version")) not in range(1, FORMAT_VERSION + 1):
-            raise ValueError(f"{self._name} has format version {version}: use a newer sr3gpu")
+            raise ValueError(
+                f"{self._name} has format version {version!r}: this reads 1 to {FORMAT_VERSION}"
+            )
         self._report, self._provenance = dict(report), report.get("provenance", {})
         try:
             self._settings = from_json(Settings, report["settings"], "settings")
@@ -243,11 +245,13 @@ def _json_in(path: Path, name: str) -> Any:
         raise FileNotFoundError(f"`like` {name} is no file: name the .json report of a run")
     with path.open("rb") as stream:
         # A scan or a volume may be named by mistake, and be too large to read.
-        is_json = b"{" in stream.read(64)
+        is_json = b"{" in stream.read(16)
     try:
         return json.loads(path.read_bytes()) if is_json else None
-    except ValueError:
-        return None
+    except ValueError as error:
+        raise ValueError(
+            f"`like` takes the .json report of a run, and {name} is no JSON: {error}"
+        ) from None
 
 
 def _shifts_in(known: Known) -> np.ndarray | None:

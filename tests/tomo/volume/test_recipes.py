@@ -344,9 +344,10 @@ def test_another_scan_has_its_own_air_and_extent():
 @pytest.mark.slow
 def test_another_cone_has_its_own_height_and_direction():
     beam = circle(48, 60, 12)
-    short, tall = (0.03 * Phantom.random(18, h, 14).integrals(beam) for h in (14, 48))
+    phantoms = (Phantom.random(18.24, height, 14) for height in (14.4, 48))
+    short, tall = (0.02 * noisy(each.integrals(beam), 0.01) for each in phantoms)
     setup = {"source_origin": beam.source_origin, "source_detector": beam.source_detector}
-    setup |= {"spacing": 2, "flats": None, "lam": 0.01}
+    setup |= {"spacing": 2, "flats": None, "lam": 0.04}
     first = recon(short, angles=-beam.angles, **setup)
     own = recon(tall, angles=beam.angles, center=first.center, **setup)
     found = recon(tall, like=first.report, angles=beam.angles, flats=None)
