@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import psutil
-import scipy.fft
 
 from sr3gpu.backends.devices import free_gpu_memory
 from sr3gpu.tomo.io import Scan
@@ -34,6 +33,8 @@ def slice_bytes(
     scan: Scan, settings: Settings, padded_size: int, device: str, in_slab: bool = False
 ) -> int:
     """The most that the solve of one slice needs, in float32."""
+    import scipy.fft
+
     (images, sinograms), (views, _, detectors) = _PEAKS[device], scan.shape
     if in_slab:
         (images, sinograms), views = _SLAB_PEAKS[device], len(range(views)[settings.views])
@@ -103,9 +104,8 @@ def free_memory() -> int:
     for line in own.read_text().splitlines() if own.exists() else []:
         if line.startswith("0::/"):
             group = Path("/sys/fs/cgroup", line[4:])
-            for limit in filter(
-                Path.exists, (folder / "memory.max" for folder in (group, *group.parents))
-            ):
+            limits = (folder / "memory.max" for folder in (group, *group.parents))
+            for limit in filter(Path.exists, limits):
                 if (text := limit.read_text().strip()).isdigit():
                     free = min(free, int(text) - psutil.Process().memory_info().rss)
     return free
