@@ -9,7 +9,6 @@ import numpy as np
 
 from sr3gpu import _checks
 from sr3gpu.tomo.alignment import Aligned, Sought
-from sr3gpu.tomo.alignment.tilt import with_tilt
 from sr3gpu.tomo.corrections import Sampler, SampleRows
 from sr3gpu.tomo.geometry import PlanarGeometry
 
@@ -79,9 +78,10 @@ def calibrate(
     if slope == 0:
         return upright
 
-    beam = upright.applied(scan.geometry()).changed(
-        vertical_shifts=sampler.geometry.vertical_shifts
-    )
+    from sr3gpu.tomo.alignment.tilt import with_tilt  # which imports SciPy
+
+    heights = sampler.geometry.vertical_shifts
+    beam = upright.applied(scan.geometry()).changed(vertical_shifts=heights)
     beam = with_tilt(replace(sampler, geometry=beam), beam, slope, rows, sample.bad_views)
     center = beam.at_slice(start.pivot).center if sought.center else start.center
     is_rolled = known.get("is_rolled", bool(beam.is_rolled))
