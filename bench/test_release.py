@@ -98,7 +98,7 @@ def test_the_hosts_work(timed, benchmark, tmp_path):
         pytest.skip(f"the mock driver needs {missing}")
     scans = [counts_of(tmp_path / "small.h5", 1, 128, 96)]
     scans += [counts_of(tmp_path / f"{rows}.h5", rows) for rows in (1, ROWS)]
-    code = "from bench import host_work; host_work.main(*sys.argv[1:])"
+    code = "import sys; from bench import host_work; host_work.main(*sys.argv[1:])"
     found = timed(
         lambda: json.loads(python(code, tmp_path / "o.npy", 0.7, *scans, OMP_NUM_THREADS="1")),
         f"The host's core-seconds for a row of {SIZE} columns × {VIEWS} views, on the mock driver",
