@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from sr3gpu.backends import Backend, backend_for
-from sr3gpu.backends.cpu import cone_beam
+from sr3gpu.backends.cpu import cone_beam, joseph
+from sr3gpu.backends.cpu.lanes import LANES
 from sr3gpu.tomo.geometry import Grid
 from tests.support.orbits import GENERAL, UPRIGHT, orbit
 
@@ -71,3 +72,27 @@ def test_blocks_of_slices_and_batches_of_views(monkeypatch, kind, interpolating)
     pairs = zip(*(products(k(x), rays, x, y) for k in (backend_for, Backend)), strict=True)
     for found, wanted in [*pairs][interpolating:]:
         np.testing.assert_allclose(found, wanted, atol=1e-11)
+
+
+@pytest.mark.parametrize("kind", GENERAL)
+@pytest.mark.parametrize("shape", [(70, 9, 10), (5, 35, 67)])
+def test_blocks_of_planes_on_several_threads(monkeypatch, kind, shape):
+    monkeypatch.setattr(joseph, "_DEPTH", 2 * LANES)
+    monkeypatch.setattr("sr3gpu.backends.cpu.threads._WORK_PER_THREAD", 1)
+    rays, x, y = case(kind, shape, (19, 21), 0.4, 7)
+    for found, wanted in zip(
+        *(products(k(x), rays, x, y) for k in (backend_for, Backend)), strict=True
+    ):
+        np.testing.assert_allclose(found, wanted, atol=1e-11)
+
+
+def test_planes_too_large_for_the_tuned_loop_take_the_reference(monkeypatch):
+    beam = orbit("rolled", 2, 4, 4)
+    assert joseph.can_index(beam.rays(Grid((2, 11_000, 11_000), 1e-3)))
+    assert not joseph.can_index(beam.rays(Grid((2, 17_000, 17_000), 1e-3)))
+    monkeypatch.setattr(joseph, "can_index", lambda rays: False)
+    rays, x, y = case("rolled", *SIZES[0])
+    for found, wanted in zip(
+        *(products(k(x), rays, x, y) for k in (backend_for, Backend)), strict=True
+    ):
+        np.testing.assert_array_equal(found, wanted)

@@ -13,6 +13,7 @@ import pytest
 import sr3gpu as sg
 from sr3gpu.backends import backend_for
 from sr3gpu.backends.cpu import vectors
+from tests.support.orbits import orbit
 
 
 def test_long_float32_sums_are_accurate():
@@ -26,19 +27,26 @@ def projection(size=400):
     return A.T @ (A @ np.random.default_rng(0).random((size, size), np.float32))
 
 
+def rolled_cone():
+    A = sg.tomo.Projector(orbit("rolled", 40, 44, 48), (36, 44, 40))
+    return A.T @ (A @ np.random.default_rng(0).random(A.in_shape, np.float32))
+
+
 def vector_loops():
-    """Both beams and the cosine filter, one after another."""
+    """Both planar beams and the cosine filter, one after another, and then a cone."""
     fan = sg.tomo.Projector(sg.tomo.FanBeam(np.linspace(0, 6, 19), 70, 150, 200))
     image = fan.T @ (fan @ projection(70))
     gains = np.linspace(1, 2, 77 * 78, dtype=np.float32).reshape(77, 78)  # with radices 11 and 13
-    return backend_for(image).cosine_filter(gains, image.shape)(image, image)
+    filtered = backend_for(image).cosine_filter(gains, image.shape)(image, image)
+    return np.append(filtered, rolled_cone())
 
 
-def test_projections_do_not_depend_on_the_thread_count():
-    threads, threaded = numba.get_num_threads(), projection()
+@pytest.mark.parametrize("work", [projection, rolled_cone])
+def test_projections_do_not_depend_on_the_thread_count(work):
+    threads, threaded = numba.get_num_threads(), work()
     numba.set_num_threads(1)
     try:
-        np.testing.assert_array_equal(projection(), threaded)
+        np.testing.assert_array_equal(work(), threaded)
     finally:
         numba.set_num_threads(threads)
 

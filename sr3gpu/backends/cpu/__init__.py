@@ -271,7 +271,9 @@ class CpuBackend(CpuSinograms, NumpyStorage, Backend):
         if isinstance(rays, ConeRays):
             if rays.upright:
                 return cone_beam.projector(rays.upright, self.dtype)
-            return joseph.projector(rays)
+            if joseph.can_index(rays):
+                return joseph.projector(rays)
+            return super().projector(rays)
         if fourier_slice.pays(rays, slices):
             return fourier_slice.FourierSlices(rays, self.dtype).projector(slices)
         if slices:
@@ -285,7 +287,9 @@ class CpuBackend(CpuSinograms, NumpyStorage, Backend):
         if isinstance(rays, ConeRays):
             if rays.upright:
                 return cone_beam.backprojector(rays.upright, self.dtype)
-            return joseph.backprojector(rays)
+            if joseph.can_index(rays):
+                return joseph.backprojector(rays)
+            return super().backprojector(rays)
         if fourier_slice.pays(rays, slices):
             return fourier_slice.FourierSlices(rays, self.dtype).backprojector(slices)
         if slices:

@@ -71,7 +71,7 @@ def _as_lanes(context: Any, builder: Any, value: Any, given: Any, wanted: Lanes)
     return builder.shuffle_vector(first, blank, ir.Constant(_INDICES, None))
 
 
-def _address(
+def address_of(
     context: Any, builder: Any, array_type: Any, array: Any, offset: Any, reach: int = 0
 ) -> Any:
     """With NUMBA_BOUNDSCHECK=1, the `reach` entries from there on must be within the array."""
@@ -99,6 +99,8 @@ def _define_arithmetic(operation: Callable[..., Any], instruction: str) -> None:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             left = _as_lanes(context, builder, args[0], a, lanes)
             right = _as_lanes(context, builder, args[1], b, lanes)
+            if isinstance(lanes.dtype, types.Integer):
+                return getattr(builder, instruction.removeprefix("f"))(left, right)
             return getattr(builder, instruction)(left, right, flags=("contract",))
 
         return lanes(a, b), generate
@@ -122,7 +124,7 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
-        return _load(builder, _address(context, builder, array, args[0], args[1], LANES), vector)
+        return _load(builder, address_of(context, builder, array, args[0], args[1], LANES), vector)
 
     return Lanes(array.dtype)(array, types.intp), generate
 
@@ -132,7 +134,7 @@ def store(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
     """``array.flat[offset : offset + LANES] = lanes``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, array, args[0], args[1], LANES)
+        address = address_of(context, builder, array, args[0], args[1], LANES)
         builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=4)
         return context.get_dummy_value()
 
@@ -154,7 +156,7 @@ def load_first(typing: Any, array: Any, offset: Any, count: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         zero = ir.Constant(context.get_value_type(signature.return_type), None)
-        address = _address(context, builder, array, args[0], args[1])
+        address = address_of(context, builder, array, args[0], args[1])
         where = builder.bitcast(address, zero.type.as_pointer()), _INT(4)
         mask = _first_lanes(context, builder, args[2])
         return _call(builder, _masked("load", array.dtype), zero.type, *where, mask, zero)
@@ -167,7 +169,7 @@ def store_first(typing: Any, array: Any, offset: Any, count: Any, lanes: Any) ->
     """`store`, for the first `count` lanes only."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, array, args[0], args[1])
+        address = address_of(context, builder, array, args[0], args[1])
         where = builder.bitcast(address, args[3].type.as_pointer()), _INT(4)
         # Before AVX-512, a masked store takes AMD's processors ten times as long as a plain one.
         with builder.if_else(builder.icmp_signed(">=", args[2], args[2].type(LANES)), True) as ways:
@@ -187,8 +189,8 @@ def transpose(typing: Any, array: Any, shift: Any, offsets: Any, first: Any, out
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(Lanes(array.dtype))
-        base = _address(context, builder, array, args[0], args[1])
-        table = _address(context, builder, offsets, args[2], args[3])
+        base = address_of(context, builder, array, args[0], args[1])
+        table = address_of(context, builder, offsets, args[2], args[3])
         rows = [
             _load(builder, builder.gep(base, [builder.load(builder.gep(table, [_INT(k)]))]), vector)
             for k in range(LANES)
@@ -203,7 +205,7 @@ def transpose(typing: Any, array: Any, shift: Any, offsets: Any, first: Any, out
                 for lanes in zips
             ]
         for k, row in enumerate(rows):
-            address = _address(context, builder, out, args[4], _INT(k * LANES))
+            address = address_of(context, builder, out, args[4], _INT(k * LANES))
             builder.store(row, builder.bitcast(address, vector.as_pointer()), align=4)
         return context.get_dummy_value()
 
@@ -237,6 +239,21 @@ def at_most(typing: Any, lanes: Any, limit: Any) -> Any:
 
 
 @intrinsic
+def total(typing: Any, lanes: Any) -> Any:
+    """The sum of the lanes, by halves."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = args[0]
+        while (half := vector.type.count // 2) > 0:
+            halves = (list(range(first, first + half)) for first in (0, half))
+            masks = (ir.Constant(ir.VectorType(_INT, half), each) for each in halves)
+            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, mask) for mask in masks))
+        return builder.extract_element(vector, _INT(0))
+
+    return lanes.dtype(lanes), generate
+
+
+@intrinsic
 def whole_and_fraction(typing: Any, lanes: Any) -> Any:
     """The two parts of numbers that are not negative."""
 
@@ -254,7 +271,7 @@ def lookup(typing: Any, array: Any, offset: Any, indices: Any, shuffle: Any) -> 
     read, reach = (_gather, 0) if isinstance(shuffle, types.NoneType) else (_shuffle, WINDOW)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, array, args[0], args[1], reach)
+        address = address_of(context, builder, array, args[0], args[1], reach)
         return read(builder, address, args[2], context.get_value_type(signature.return_type))
 
     return Lanes(array.dtype)(array, types.intp, indices, shuffle), generate
@@ -294,7 +311,7 @@ def entry(typing: Any, array: Any, offset: Any) -> Any:
     """``array.flat[offset]``, without the test for a negative index."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, args[0], args[1], 1))
+        return builder.load(address_of(context, builder, array, args[0], args[1], 1))
 
     return array.dtype(array, types.intp), generate
 
@@ -304,7 +321,7 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     """Start to bring ``array.flat[offset]`` into cache. It may lie outside the array."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
+        address = builder.bitcast(address_of(context, builder, array, *args), cgutils.voidptr_t)
         to_read, nearest_cache, as_data = _INT(0), _INT(3), _INT(1)
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, to_read, nearest_cache, as_data)
         return context.get_dummy_value()
