@@ -79,7 +79,7 @@ def test_blocks_of_slices_and_batches_of_views(monkeypatch, kind, interpolating)
 def test_blocks_of_planes_on_several_threads(monkeypatch, kind, shape):
     monkeypatch.setattr(joseph, "_DEPTH", 2 * LANES)
     monkeypatch.setattr("sr3gpu.backends.cpu.threads._WORK_PER_THREAD", 1)
-    rays, x, y = case(kind, shape, (19, 21), 0.4, 7)
+    rays, x, y = case(kind, shape, (35, 21), 0.4, 37)
     for found, wanted in zip(
         *(products(k(x), rays, x, y) for k in (backend_for, Backend)), strict=True
     ):

@@ -18,7 +18,8 @@ from sr3gpu.backends.cpu.padding import whole_vectors
 from sr3gpu.backends.cpu.threads import compiled, in_parallel
 
 _DEPTH = 64  # planes in a block, over which the set-up of a ray is spread
-_TILE = 8  # columns of rays, whose voxels stay in the first cache from one row to the next
+# Neighbouring views see much the same voxels in a tile of rays, so those stay in the cache.
+_VIEWS, _ROWS, _COLUMNS = 16, 32, 16
 _MARGIN = 1  # blank lines before a plane's own. Two follow, so that no read needs a check
 _CELLS_IN_A_LINE = 8  # of the cache
 # For each main direction: that axis, and the slow and fast ones of a plane. A detector's columns
@@ -131,11 +132,14 @@ def _trace(
     last_line, last_entry = sweep.plane[0] + _MARGIN, sweep.plane[1] + _MARGIN
     pitch = 2 * lines * entries
     planes = lanes.strided(lanes.whole_and_fraction(counting)[0], pitch, 0)
-    for view in sweep.views[start:stop]:
-        matrix = sweep.matrices[view]
-        for left in range(0, columns, _TILE):
-            for row in range(rows):
-                for column in range(left, min(left + _TILE, columns)):
+    views = sweep.views[start:stop]
+    tiles = -(-len(views) // _VIEWS), -(-columns // _COLUMNS), -(-rows // _ROWS)
+    for group, across, down in np.ndindex(tiles):
+        left, top = across * _COLUMNS, down * _ROWS
+        for view in views[group * _VIEWS : (group + 1) * _VIEWS]:
+            matrix = sweep.matrices[view]
+            for row in range(top, min(top + _ROWS, rows)):
+                for column in range(left, min(left + _COLUMNS, columns)):
                     p, q, dp, dq, length = _crossing(sweep, matrix, row, column)
                     p, q = p + _MARGIN, q + _MARGIN
                     is_beside = _misses(p + first * dp, dp * depth, last_line)
