@@ -6,21 +6,9 @@ import numpy as np
 import scipy.ndimage
 
 import sr3gpu as sg
+from sr3gpu._phantom import ELLIPSES
 
-Ellipse = tuple[float, float, float, float, float, float]  # value, half-axes, centre, degrees
-# The modified Shepp–Logan phantom (Toft, 1996).
-_HEAD: list[Ellipse] = [
-    (1.0, 0.69, 0.92, 0.0, 0.0, 0),
-    (-0.8, 0.6624, 0.874, 0.0, -0.0184, 0),
-    (-0.2, 0.11, 0.31, 0.22, 0.0, -18),
-    (-0.2, 0.16, 0.41, -0.22, 0.0, 18),
-    (0.1, 0.21, 0.25, 0.0, 0.35, 0),
-    (0.1, 0.046, 0.046, 0.0, 0.1, 0),
-    (0.1, 0.046, 0.046, 0.0, -0.1, 0),
-    (0.1, 0.046, 0.023, -0.08, -0.605, 0),
-    (0.1, 0.023, 0.023, 0.0, -0.606, 0),
-    (0.1, 0.023, 0.046, 0.06, -0.605, 0),
-]
+Ellipse = tuple[float, float, float, float, float, float]  # as in `ELLIPSES`
 _DISC = 1.0, 0.9, 0.9, 0.0, 0.0, 0.0
 _SAMPLES = 4  # along each side of a pixel, for the truth
 
@@ -44,7 +32,7 @@ def foam(count: int = 300, seed: int = 0) -> list[Ellipse]:
     return [_DISC, *holes]
 
 
-OBJECTS = {"foam": foam, "head": lambda: _HEAD}
+OBJECTS = {"foam": foam, "head": lambda: ELLIPSES}
 
 
 def scan(name: str, size: int, views: int, noise: float) -> Simulated:
